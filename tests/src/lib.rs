@@ -1,0 +1,1 @@
+//! Servers, loads and fixtures for tests and benchmarks.

@@ -1,0 +1,1 @@
+//! What a transaction is, for each kind of target.

@@ -1,0 +1,1 @@
+//! Known causes, and what to change about them.

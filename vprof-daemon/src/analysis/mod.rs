@@ -1,0 +1,1 @@
+//! Moments, the variance tree, selection and refinement. Pure: no I/O.

@@ -1,0 +1,1 @@
+//! Functions and call sites of an ELF file.

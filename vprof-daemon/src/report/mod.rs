@@ -1,0 +1,7 @@
+//! The report and its renderings.
+
+mod model;
+mod steering;
+
+pub use model::*;
+pub use steering::Steering;

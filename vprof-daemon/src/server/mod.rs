@@ -1,0 +1,1 @@
+//! The page, the report and metrics over HTTP.

@@ -1,0 +1,1 @@
+//! One profiling run, from a target to reports.

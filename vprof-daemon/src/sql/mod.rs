@@ -1,0 +1,1 @@
+//! Statement fingerprints, free of literals.

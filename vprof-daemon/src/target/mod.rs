@@ -1,0 +1,1 @@
+//! Which processes to profile, and which files they map.
