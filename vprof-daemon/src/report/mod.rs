@@ -1,5 +1,8 @@
 //! The report and its renderings.
 
+pub mod folded;
+pub mod html;
+pub mod metrics;
 mod model;
 mod steering;
 

@@ -7,13 +7,22 @@ use serde::{Deserialize, Serialize};
 #[serde(tag = "action", rename_all = "kebab-case")]
 pub enum Steering {
     /// Time this node's children, whatever its share.
-    Open { node: u32 },
+    Open {
+        node: u32,
+    },
     /// Go no deeper than this node.
-    Stop { node: u32 },
+    Stop {
+        node: u32,
+    },
     /// Change the paper's k and d.
-    Select { top_k: usize, min_share: f64 },
+    Select {
+        top_k: usize,
+        min_share: f64,
+    },
     /// Refine on one [`super::TransactionKind::id`] only, or on all of them.
-    Focus { kind: Option<String> },
+    Focus {
+        kind: Option<String>,
+    },
     /// Remove every probe until `Resume`.
     Pause,
     Resume,

@@ -1,0 +1,70 @@
+//! The page with its reports inside it: one file that loads nothing else.
+
+use serde::Serialize;
+
+use super::Report;
+
+/// Built from `web/`.
+const PAGE: &str = include_str!("../../assets/page.html");
+const SLOT: &str = r#"<script type="application/json" id="content">"#;
+const EMPTY: &str = "null";
+
+/// What the page starts from; `Content` in `web/src/report.ts`.
+#[derive(Serialize)]
+struct Content<'a> {
+    live: bool,
+    report: &'a Report,
+    before: Option<&'a Report>,
+}
+
+/// The page for a saved report.
+pub fn render(report: &Report) -> String {
+    fill(&Content {
+        live: false,
+        report,
+        before: None,
+    })
+}
+
+/// The page that starts from `report` and then follows the server that sent it.
+pub fn render_live(report: &Report) -> String {
+    fill(&Content {
+        live: true,
+        report,
+        before: None,
+    })
+}
+
+/// The page for two saved reports, side by side.
+pub fn render_comparison(before: &Report, after: &Report) -> String {
+    fill(&Content {
+        live: false,
+        report: after,
+        before: Some(before),
+    })
+}
+
+fn fill(content: &Content) -> String {
+    let json = serde_json::to_string(content).expect("a report has only string keys");
+    // Only `<` can end a script element or open a comment in it.
+    let json = json.replace('<', "\\u003c");
+    PAGE.replacen(&format!("{SLOT}{EMPTY}"), &format!("{SLOT}{json}"), 1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn markup_in_a_report_stays_inside_its_element() {
+        let report = Report {
+            verdict: "</script><!--<script>alert(1)</script>".into(),
+            ..Report::default()
+        };
+        let page = render(&report);
+        let (_, rest) = page.split_once(SLOT).unwrap();
+        let (json, _) = rest.split_once('<').unwrap();
+        let content: serde_json::Value = serde_json::from_str(json).unwrap();
+        assert_eq!(content["report"]["verdict"], report.verdict);
+    }
+}

@@ -1,0 +1,241 @@
+//! The report as Prometheus text.
+//!
+//! The number of series is bounded, and no label holds a PID or a statement.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use super::{FactorKind, Finding, Latency, Nature, Report, Status};
+
+/// Bounds of `2^i` ns, from 4 µs to 69 s. They are the same on every server, so that histograms
+/// add up, and each is also a bound of the report's histogram, so that counts are exact.
+const BUCKET_EXPONENTS: RangeInclusive<u32> = 12..=36;
+const MAX_FINDINGS: usize = 10;
+const MAX_LABEL_CHARS: usize = 120;
+
+/// The text exposition format, version 0.0.4.
+pub fn render(report: &Report) -> String {
+    let mut out = Exposition::default();
+    run(&mut out, report);
+    latency(&mut out, &report.latency);
+    findings(&mut out, &report.findings);
+    costs(&mut out, report);
+    out.0
+}
+
+fn run(out: &mut Exposition, report: &Report) {
+    let target = &report.target;
+    let about = [
+        ("kind", target.kind.as_str()),
+        ("target_version", target.version.as_deref().unwrap_or("")),
+        ("version", env!("CARGO_PKG_VERSION")),
+    ];
+    out.family("info", "What is profiled, and by which vprofd.");
+    out.sample("info", &about, 1.0);
+    let states = [
+        ("running", Status::Running),
+        ("converged", Status::Converged),
+        ("stopped", Status::Stopped),
+        ("target-exited", Status::TargetExited),
+    ];
+    let states = states.map(|(name, status)| (name, f64::from(status == report.status)));
+    out.split("status", "1 for the state of the run.", "status", &states);
+    let paused = f64::from(report.paused);
+    out.single("paused", "1 while the user has paused it.", paused);
+    let rounds = f64::from(report.rounds);
+    out.single("rounds_total", "Rounds of refinement.", rounds);
+}
+
+fn latency(out: &mut Exposition, latency: &Latency) {
+    let help = "Latency of the measured transactions.";
+    out.typed_family("latency_seconds", "histogram", help);
+    let count = latency.count as f64;
+    for bound in BUCKET_EXPONENTS.map(|exponent| 1_u64 << exponent) {
+        let within = latency.histogram.iter().filter(|b| b.to_ns <= bound);
+        let within = within.fold(0.0, |sum, bucket| sum + bucket.count as f64);
+        let le = seconds(bound).to_string();
+        out.sample("latency_seconds_bucket", &[("le", &le)], within.min(count));
+    }
+    let (sum, stddev) = (seconds(latency.sum_ns), seconds(latency.stddev_ns));
+    out.sample("latency_seconds_bucket", &[("le", "+Inf")], count);
+    out.sample("latency_seconds_sum", &[], sum);
+    out.sample("latency_seconds_count", &[], count);
+    let help = "Standard deviation of latency since the start of the run.";
+    out.single("latency_stddev_seconds", help, stddev);
+    // Rounding can lower it by a hair, which in a counter would read as a reset.
+    let squares = count * stddev * stddev + sum * sum / count.max(1.0);
+    let help = "Sum of the squares of latency, for the variance over any window.";
+    out.single("latency_squared_seconds", help, squares);
+    let states = [
+        ("cpu", latency.time.cpu),
+        ("blocked", latency.time.blocked),
+        ("runqueue", latency.time.runqueue),
+    ];
+    let help = "Fraction of latency spent in each state.";
+    out.split("latency_state_ratio", help, "state", &states);
+}
+
+fn findings(out: &mut Exposition, findings: &[Finding]) {
+    // Long names can be cut to the same label, and a repeated series fails a whole scrape.
+    let mut shares = BTreeMap::new();
+    for finding in findings.iter().take(MAX_FINDINGS) {
+        let kind = match finding.kind {
+            FactorKind::Variance => "variance",
+            FactorKind::Body => "body",
+            FactorKind::Covariance => "covariance",
+        };
+        let nature = match finding.nature {
+            Nature::Inherent => "inherent",
+            Nature::Pathological => "pathological",
+            Nature::CpuShortage => "cpu-shortage",
+        };
+        let cause = finding.advice.as_ref().map_or("unknown", |a| &a.cause);
+        let function = finding.functions.join(" & ");
+        let labels = label_set(&[
+            ("function", &function),
+            ("kind", kind),
+            ("nature", nature),
+            ("cause", cause),
+        ]);
+        *shares.entry(labels).or_insert(0.0) += finding.share;
+    }
+    let help = "A finding's share of the variance of latency; it can pass 1.";
+    out.family("finding_share", help);
+    for (labels, share) in shares {
+        out.0 += &format!("vprof_finding_share{labels} {share}\n");
+    }
+}
+
+fn costs(out: &mut Exposition, report: &Report) {
+    let (overhead, losses) = (&report.overhead, &report.losses);
+    let help = "Estimated slowdown of the target.";
+    out.single("overhead_ratio", help, overhead.estimated);
+    if let Some(budget) = report.settings.budget {
+        let help = "The most that probes may slow the target.";
+        out.single("overhead_budget_ratio", help, budget);
+    }
+    let help = "Fraction of the run in which transactions were measured.";
+    out.single("measured_ratio", help, overhead.measured_fraction);
+    let help = "Probes in the current plan.";
+    out.single("probes", help, overhead.probes as f64);
+    let help = "Times that a probe fired.";
+    out.single("probe_hits_total", help, overhead.hits as f64);
+    let cpu = seconds(overhead.daemon_cpu_ns);
+    out.single("daemon_cpu_seconds_total", "CPU time of vprofd.", cpu);
+    let reasons = [
+        ("ring_full", losses.ring_full as f64),
+        ("no_slot", losses.no_slot as f64),
+        ("unfinished", losses.unfinished as f64),
+    ];
+    let help = "Transactions that began but could not be measured.";
+    out.split("lost_transactions_total", help, "reason", &reasons);
+    let help = "Transactions that count in latency but not in the tree.";
+    let partial = losses.latency_only as f64;
+    out.single("latency_only_transactions_total", help, partial);
+}
+
+fn seconds(nanoseconds: u64) -> f64 {
+    nanoseconds as f64 / 1e9
+}
+
+#[derive(Default)]
+struct Exposition(String);
+
+impl Exposition {
+    fn typed_family(&mut self, name: &str, kind: &str, help: &str) {
+        self.0 += &format!("# HELP vprof_{name} {help}\n# TYPE vprof_{name} {kind}\n");
+    }
+
+    /// By Prometheus's convention, counters and only counters end in `_total`.
+    fn family(&mut self, name: &str, help: &str) {
+        let is_counter = name.ends_with("_total");
+        self.typed_family(name, if is_counter { "counter" } else { "gauge" }, help);
+    }
+
+    fn sample(&mut self, name: &str, labels: &[(&str, &str)], value: f64) {
+        self.0 += &format!("vprof_{name}{} {value}\n", label_set(labels));
+    }
+
+    fn single(&mut self, name: &str, help: &str, value: f64) {
+        self.family(name, help);
+        self.sample(name, &[], value);
+    }
+
+    fn split(&mut self, name: &str, help: &str, label: &str, values: &[(&str, f64)]) {
+        self.family(name, help);
+        for (text, value) in values {
+            self.sample(name, &[(label, text)], *value);
+        }
+    }
+}
+
+fn label_set(labels: &[(&str, &str)]) -> String {
+    if labels.is_empty() {
+        return String::new();
+    }
+    let pair = |(name, text): &(&str, &str)| {
+        let text: String = text.chars().take(MAX_LABEL_CHARS).collect();
+        let text = text.replace(char::is_control, "\u{fffd}");
+        let text = text.replace('\\', "\\\\").replace('"', "\\\"");
+        format!("{name}=\"{text}\"")
+    };
+    let pairs: Vec<String> = labels.iter().map(pair).collect();
+    format!("{{{}}}", pairs.join(","))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::Bucket;
+    use super::*;
+
+    fn finding_lines(names: impl IntoIterator<Item = String>) -> Vec<String> {
+        let finding = |name| Finding {
+            functions: vec![name],
+            share: 0.25,
+            ..Finding::default()
+        };
+        let text = render(&Report {
+            findings: names.into_iter().map(finding).collect(),
+            ..Report::default()
+        });
+        let lines = text.lines().filter(|l| l.starts_with("vprof_finding"));
+        lines.map(str::to_owned).collect()
+    }
+
+    #[test]
+    fn buckets_are_cumulative_and_the_same_for_any_report() {
+        let bucket = |from_ns, to_ns, count| Bucket {
+            from_ns,
+            to_ns,
+            count,
+        };
+        let mut report = Report::default();
+        report.latency.count = 7;
+        report.latency.histogram = vec![bucket(6889, 8192, 3), bucket(8192, 9742, 4)];
+        let text = render(&report);
+        for line in ["04096\"} 0\n", "08192\"} 3\n", "16384\"} 7\n"] {
+            assert!(text.contains(&format!("{{le=\"0.0000{line}")), "{text}");
+        }
+        let buckets = |text: &str| text.matches("_bucket{").count();
+        assert_eq!(buckets(&text), buckets(&render(&Report::default())));
+    }
+
+    #[test]
+    fn a_name_cannot_leave_its_label() {
+        assert_eq!(
+            finding_lines(["a\\\"} 1\nvprof_finding_share 2".to_owned()]),
+            [
+                "vprof_finding_share{function=\"a\\\\\\\"} 1\u{fffd}vprof_finding_share 2\",\
+                 kind=\"variance\",nature=\"inherent\",cause=\"unknown\"} 0.25"
+            ]
+        );
+    }
+
+    #[test]
+    fn series_are_few_short_and_distinct() {
+        assert_eq!(finding_lines((0..50).map(|i| format!("f{i}"))).len(), 10);
+        let merged = finding_lines((0..2).map(|i| format!("{}{i}", "é".repeat(500))));
+        assert_eq!(merged.len(), 1);
+        assert!(merged[0].ends_with(" 0.5") && merged[0].chars().count() < 220);
+    }
+}

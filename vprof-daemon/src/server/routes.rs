@@ -1,0 +1,142 @@
+//! What each path answers.
+
+use std::sync::{Arc, Mutex, mpsc};
+use std::time::Instant;
+
+use axum::Router;
+use axum::body::{Body, to_bytes};
+use axum::extract::{Request, State};
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::middleware::{self, Next};
+use axum::response::{Html, IntoResponse, Response};
+use axum::routing::{get, post};
+use tokio::sync::{Semaphore, watch};
+
+use super::access::Access;
+use super::connections::READ_TIMEOUT;
+use super::live;
+use super::snapshot::Snapshot;
+use super::steer::{self, Throttle};
+use crate::report::{Report, Steering, html};
+
+const MAX_BODY_BYTES: usize = 4096;
+
+/// The page carries the rest of its content policy itself, so that it holds in a saved file too.
+const HARDENING: [(&str, &str); 5] = [
+    ("cache-control", "no-store"),
+    ("content-security-policy", "frame-ancestors 'none'"),
+    ("cross-origin-resource-policy", "same-origin"),
+    ("referrer-policy", "same-origin"),
+    ("x-content-type-options", "nosniff"),
+];
+
+/// Where the reports come from.
+pub enum Source {
+    Live(mpsc::Sender<Steering>),
+    Saved { before: Option<Box<Report>> },
+}
+
+struct Site {
+    access: Access,
+    source: Source,
+    updates: watch::Receiver<Arc<Snapshot>>,
+    streams: Arc<Semaphore>,
+    throttle: Mutex<Throttle>,
+}
+
+impl Site {
+    fn latest(&self) -> Arc<Snapshot> {
+        Arc::clone(&self.updates.borrow())
+    }
+}
+
+/// Every route, behind the access rules.
+pub fn router(access: Access, source: Source, updates: watch::Receiver<Arc<Snapshot>>) -> Router {
+    let site = Arc::new(Site {
+        access,
+        source,
+        updates,
+        streams: Arc::new(Semaphore::new(live::MAX_STREAMS)),
+        throttle: Mutex::default(),
+    });
+    Router::new()
+        .route("/", get(page))
+        .route("/api/v1/report", get(report))
+        .route("/api/v1/events", get(events))
+        .route("/api/v1/steer", post(steer))
+        .route("/metrics", get(metrics))
+        .fallback((
+            StatusCode::NOT_FOUND,
+            "no such path: try /, /api/v1/report or /metrics\n",
+        ))
+        .layer(middleware::from_fn_with_state(Arc::clone(&site), guard))
+        .with_state(site)
+}
+
+async fn guard(State(site): State<Arc<Site>>, request: Request, next: Next) -> Response {
+    let mut response = match site.access.check(&request) {
+        Ok(()) => next.run(request).await,
+        Err(refusal) => refusal.into_response(),
+    };
+    let unauthorized = response.status() == StatusCode::UNAUTHORIZED;
+    let headers = response.headers_mut();
+    if unauthorized {
+        headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    }
+    for (name, value) in HARDENING {
+        headers.insert(name, HeaderValue::from_static(value));
+    }
+    response
+}
+
+async fn page(State(site): State<Arc<Site>>) -> impl IntoResponse {
+    Html(site.latest().page(|report| match &site.source {
+        Source::Live(_) => html::render_live(report),
+        Source::Saved { before: None } => html::render(report),
+        Source::Saved {
+            before: Some(before),
+        } => html::render_comparison(before, report),
+    }))
+}
+
+async fn report(State(site): State<Arc<Site>>) -> impl IntoResponse {
+    let json = site.latest().json();
+    ([(header::CONTENT_TYPE, "application/json")], json)
+}
+
+async fn metrics(State(site): State<Arc<Site>>) -> impl IntoResponse {
+    let content_type = "text/plain; version=0.0.4; charset=utf-8";
+    let text = site.latest().metrics();
+    ([(header::CONTENT_TYPE, content_type)], text)
+}
+
+async fn events(State(site): State<Arc<Site>>) -> Response {
+    live::stream(site.updates.clone(), Arc::clone(&site.streams))
+}
+
+async fn steer(
+    State(site): State<Arc<Site>>,
+    body: Body,
+) -> Result<StatusCode, (StatusCode, String)> {
+    let refuse = |status: StatusCode, reason: &str| (status, format!("{reason}\n"));
+    let bytes = tokio::time::timeout(READ_TIMEOUT, to_bytes(body, MAX_BODY_BYTES))
+        .await
+        .map_err(|_| refuse(StatusCode::REQUEST_TIMEOUT, "the body came too slowly"))?
+        .map_err(|_| refuse(StatusCode::PAYLOAD_TOO_LARGE, "the body is too large"))?;
+    let Source::Live(profiler) = &site.source else {
+        let reason = "a saved report cannot be steered";
+        return Err(refuse(StatusCode::CONFLICT, reason));
+    };
+    let request: Steering = serde_json::from_slice(&bytes)
+        .map_err(|error| refuse(StatusCode::BAD_REQUEST, &error.to_string()))?;
+    steer::validate(&request, &site.latest().report)
+        .map_err(|reason| refuse(StatusCode::BAD_REQUEST, &reason))?;
+    if !(site.throttle.lock()).is_ok_and(|mut throttle| throttle.admit(Instant::now())) {
+        let reason = "too many requests: try again in a second";
+        return Err(refuse(StatusCode::TOO_MANY_REQUESTS, reason));
+    }
+    profiler
+        .send(request)
+        .map_err(|_| refuse(StatusCode::CONFLICT, "the run has ended"))?;
+    Ok(StatusCode::ACCEPTED)
+}
