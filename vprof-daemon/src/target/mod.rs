@@ -1,1 +1,154 @@
 //! Which processes to profile, and which files they map.
+
+mod discover;
+mod error;
+mod identity;
+mod maps;
+mod privileges;
+mod proc;
+mod threads;
+mod usage;
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use procfs::process::StatFlags;
+
+pub use discover::databases;
+pub use error::TargetError;
+use identity::Identity;
+pub use maps::{MappedFile, Segment, mapped_files};
+pub use privileges::check_privileges;
+pub use threads::describe_thread;
+
+/// One run of one program: it ends when the process exits or calls `exec`.
+#[derive(Clone, Debug)]
+pub struct Target {
+    /// The server's main process, in our PID namespace.
+    pub pid: u32,
+    /// As the target sees it.
+    pub executable: PathBuf,
+    /// How the PID that the user gave led to this one.
+    pub notes: Vec<String>,
+    /// An open `maps` stays bound to one address space, and reads as empty once that is gone.
+    /// Unlike a pidfd, it therefore notices an `exec` too.
+    address_space: Arc<File>,
+    identity: Identity,
+    /// The most CPU time seen so far, children included, in nanoseconds.
+    family_cpu_ns: Arc<AtomicU64>,
+}
+
+impl Target {
+    /// The server that `pid` is, belongs to or wraps; without a PID, the one running database.
+    pub fn find(pid: Option<u32>) -> Result<Target, TargetError> {
+        let Some(pid) = pid else {
+            proc::check_namespace()?;
+            let pid = discover::only(databases())?.ok_or(TargetError::NoDatabase)?;
+            let note = format!(
+                "found one running database: PID {pid}, {}",
+                discover::describe(pid)
+            );
+            return Self::exact(pid).map(|target| target.noting(vec![note]));
+        };
+        let given = Self::exact(pid)?;
+        let Some((server, note)) = discover::server_for(given.pid)? else {
+            return Ok(given);
+        };
+        Ok(Self::exact(server)?.noting([given.notes, vec![note]].concat()))
+    }
+
+    /// The process with this PID, or with this thread.
+    pub fn exact(pid: u32) -> Result<Target, TargetError> {
+        proc::check_namespace()?;
+        let given = pid;
+        let pid = proc::status(given, "Tgid")
+            .and_then(|pid| pid.parse().ok())
+            .unwrap_or(given);
+        let stat = proc::stat(pid)?;
+        if stat.flags & StatFlags::PF_KTHREAD.bits() != 0 {
+            return Err(TargetError::KernelThread(pid));
+        }
+        if matches!(stat.state, 'Z' | 'X') {
+            return Err(TargetError::Zombie(pid));
+        }
+        let maps = File::open(proc::path(pid, "maps"))
+            .map_err(|error| TargetError::reading(pid, "maps", error))?;
+        let note = (pid != given).then(|| format!("{given} is a thread; using its process {pid}"));
+        Ok(Target {
+            pid,
+            executable: proc::link(pid, "exe")?,
+            notes: note.into_iter().collect(),
+            address_space: Arc::new(maps),
+            identity: Identity::of(pid)?,
+            family_cpu_ns: Arc::default(),
+        })
+    }
+
+    fn noting(self, notes: Vec<String>) -> Target {
+        Target { notes, ..self }
+    }
+
+    /// False once the process has exited or called `exec`, whoever has its PID now.
+    pub fn is_running(&self) -> bool {
+        matches!(self.address_space.read_at(&mut [0], 0), Ok(1))
+    }
+
+    /// The same server, started again after this run of it ended.
+    pub fn successor(&self) -> Option<Target> {
+        if self.is_running() {
+            return None;
+        }
+        let is_same_server = |pid: u32| {
+            proc::link(pid, "exe").is_ok_and(|executable| executable == self.executable)
+                && Identity::of(pid).is_ok_and(|other| other.succeeds(&self.identity))
+        };
+        proc::ids("/proc")
+            .into_iter()
+            .filter(|&pid| is_same_server(pid) && !proc::parent(pid).is_some_and(is_same_server))
+            .find_map(|pid| Self::exact(pid).ok())
+    }
+
+    /// The target's root directory, reachable from here.
+    pub fn root(&self) -> PathBuf {
+        proc::path(self.pid, "root")
+    }
+
+    /// Its direct child processes.
+    pub fn children(&self) -> Vec<u32> {
+        proc::children(self.pid)
+    }
+
+    /// Its threads, plus its child processes.
+    pub fn thread_count(&self) -> usize {
+        let threads = proc::stat(self.pid).map_or(0, |stat| stat.num_threads);
+        usize::try_from(threads).unwrap_or(0) + self.children().len()
+    }
+
+    /// The executable, as it is mapped. Fails if probes on it could never fire.
+    pub fn main_file(&self) -> Result<MappedFile, TargetError> {
+        let file = maps::main_file(self.pid);
+        if !self.is_running() {
+            return Err(TargetError::NoSuchProcess(self.pid));
+        }
+        file
+    }
+
+    /// The device and inode of its PID namespace.
+    pub fn pid_namespace(&self) -> Result<(u64, u64), TargetError> {
+        proc::file_id(self.pid, "ns/pid")
+    }
+
+    /// Whether seccomp confines it. True when that cannot be told, which is the safe answer.
+    pub fn has_seccomp(&self) -> bool {
+        proc::status(self.pid, "Seccomp").is_none_or(|mode| mode != "0")
+    }
+}
+
+/// Fills `into` from another process's memory.
+pub fn read_memory(pid: u32, address: u64, into: &mut [u8]) -> io::Result<()> {
+    File::open(proc::path(pid, "mem"))?.read_exact_at(into, address)
+}

@@ -1,0 +1,142 @@
+//! Finding a database's main process.
+
+use super::{TargetError, proc};
+
+const POSTGRES: &[&str] = &["postgres", "postmaster", "edb-postgres"];
+const MYSQL: &[&str] = &["mariadbd", "mariadbd-debug", "mysqld", "mysqld-debug"];
+
+/// Arguments with which a server's executable does a chore and exits.
+const CHORES: &[&str] = &[
+    "--boot",
+    "--bootstrap",
+    "--check",
+    "--help",
+    "--initialize",
+    "--initialize-insecure",
+    "--single",
+    "--version",
+    "--wsrep-recover",
+    "--wsrep_recover",
+];
+
+/// Programs that only start and watch another. A script runs as its interpreter.
+const WRAPPERS: &[&str] = &[
+    "ash",
+    "bash",
+    "busybox",
+    "catatonit",
+    "conmon",
+    "containerd-shim",
+    "containerd-shim-runc-v",
+    "dash",
+    "doas",
+    "docker-init",
+    "dumb-init",
+    "flock",
+    "ksh",
+    "nsenter",
+    "perl",
+    "pg_autoctl",
+    "pg_ctl",
+    "python",
+    "runsv",
+    "runuser",
+    "s6-supervise",
+    "s6-svscan",
+    "sh",
+    "su",
+    "sudo",
+    "time",
+    "timeout",
+    "tini",
+    "tini-static",
+    "unshare",
+    "zsh",
+];
+
+/// The main processes of the running databases.
+pub fn databases() -> Vec<u32> {
+    proc::ids("/proc")
+        .into_iter()
+        .filter(|&pid| is_server(pid))
+        .collect()
+}
+
+/// The one of `servers`, if any; several are an error that lists them.
+pub fn only(servers: Vec<u32>) -> Result<Option<u32>, TargetError> {
+    if servers.len() > 1 {
+        let choices = servers
+            .iter()
+            .map(|&pid| format!("--pid {pid} for {}", describe(pid)));
+        return Err(TargetError::SeveralDatabases(choices.collect()));
+    }
+    Ok(servers.first().copied())
+}
+
+/// The database that `pid` is a backend or a wrapper of, and a note that says so.
+pub fn server_for(pid: u32) -> Result<Option<(u32, String)>, TargetError> {
+    if let Some(postmaster) = postmaster_of(pid) {
+        let note = format!("PID {pid} is a backend; using its postmaster {postmaster}");
+        return Ok(Some((postmaster, note)));
+    }
+    let name = program(pid);
+    let unversioned = name.trim_end_matches(|last: char| last.is_ascii_digit() || last == '.');
+    if !WRAPPERS.contains(&unversioned) {
+        return Ok(None);
+    }
+    let below = databases().into_iter().filter(|&server| {
+        std::iter::successors(proc::parent(server), |&above| proc::parent(above))
+            .any(|above| above == pid)
+    });
+    Ok(only(below.collect())?.map(|server| {
+        let note = format!(
+            "PID {pid} is a wrapper ({name}); using PID {server} below it, {}",
+            describe(server)
+        );
+        (server, note)
+    }))
+}
+
+/// Such as `postgres in /var/lib/postgresql/15/main`.
+pub fn describe(pid: u32) -> String {
+    match proc::link(pid, "cwd") {
+        Ok(directory) => format!("{} in {}", program(pid), directory.display()),
+        Err(_) => program(pid),
+    }
+}
+
+/// Whether `pid` is the main process of a database that serves clients.
+pub fn is_server(pid: u32) -> bool {
+    let name = program(pid);
+    if !POSTGRES.contains(&name.as_str()) && !MYSQL.contains(&name.as_str()) {
+        return false;
+    }
+    // A zombie has no command line. A backend that outlived its postmaster still has its title.
+    let command_line = proc::text(pid, "cmdline").unwrap_or_default();
+    !command_line.is_empty()
+        && !command_line.starts_with("postgres: ")
+        && !command_line
+            .split('\0')
+            .any(|argument| CHORES.contains(&argument))
+        && postmaster_of(pid).is_none()
+}
+
+fn postmaster_of(pid: u32) -> Option<u32> {
+    let is_postgres = |pid| POSTGRES.contains(&program(pid).as_str());
+    proc::parent(pid).filter(|&parent| is_postgres(pid) && is_postgres(parent))
+}
+
+/// The executable's file name or, where we may not read that, the process's name.
+fn program(pid: u32) -> String {
+    match proc::link(pid, "exe") {
+        Ok(path) => path
+            .file_name()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into_owned(),
+        Err(_) => proc::text(pid, "comm")
+            .unwrap_or_default()
+            .trim_end()
+            .to_owned(),
+    }
+}

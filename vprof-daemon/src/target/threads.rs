@@ -1,0 +1,90 @@
+//! Saying what a thread is, without saying whose it is.
+
+use super::proc;
+
+/// PostgreSQL's own processes, as their titles begin.
+const BACKGROUND: &[&str] = &[
+    "archiver",
+    "autovacuum launcher",
+    "autovacuum worker",
+    "background writer",
+    "checkpointer",
+    "io worker",
+    "logger",
+    "logical replication apply worker",
+    "logical replication launcher",
+    "logical replication parallel apply worker",
+    "logical replication tablesync worker",
+    "logical replication worker",
+    "parallel worker",
+    "slotsync worker",
+    "startup",
+    "stats collector",
+    "walreceiver",
+    "walsender",
+    "walsummarizer",
+    "walwriter",
+];
+
+/// A PostgreSQL process's type, such as `walwriter` or `client backend`, or else the thread's name.
+pub fn describe_thread(tid: u32) -> String {
+    let command_line = proc::text(tid, "cmdline").unwrap_or_default();
+    if let Some(title) = command_line.strip_prefix("postgres: ") {
+        return backend_type(title.trim_end_matches(['\0', ' '])).to_owned();
+    }
+    match proc::text(tid, "comm") {
+        Ok(name) => name.trim_end().to_owned(),
+        Err(_) => "a thread that has exited".to_owned(),
+    }
+}
+
+/// Titles hold user, database and host names, so no part of one is ever returned.
+fn backend_type(title: &str) -> &'static str {
+    // With `cluster_name` set, the title begins with that and a colon.
+    let without_cluster = title.split_once(": ").map_or(title, |(_, rest)| rest);
+    let background = BACKGROUND.iter().copied().find(|name| {
+        [title, without_cluster].iter().any(|title| {
+            title
+                .strip_prefix(name)
+                .is_some_and(|rest| rest.is_empty() || rest.starts_with(' '))
+        })
+    });
+    let has_client = title.split(' ').any(|word| {
+        let port = word
+            .strip_suffix(')')
+            .and_then(|word| word.rsplit_once('('));
+        word == "[local]" || port.is_some_and(|(_, port)| port.parse::<u16>().is_ok())
+    });
+    match background {
+        Some("walsender") => "walsender",
+        _ if has_client => "client backend",
+        Some(name) => name,
+        None => "background worker",
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn titles_give_a_type_and_no_name() {
+        for (title, expected) in [
+            ("walwriter", "walwriter"),
+            ("15/main: checkpointer", "checkpointer"),
+            ("15/main: autovacuum worker payroll", "autovacuum worker"),
+            (
+                "alice payroll 10.0.0.7(51234) idle in transaction",
+                "client backend",
+            ),
+            ("main: startup payroll [local] UPDATE", "client backend"),
+            (
+                "walsender replica ::1(4000) streaming 0/3000060",
+                "walsender",
+            ),
+            ("pg_cron launcher", "background worker"),
+        ] {
+            assert_eq!(backend_type(title), expected, "{title}");
+        }
+    }
+}
