@@ -1,1 +1,5 @@
-fn main() {}
+//! The `vprofd` command.
+
+fn main() -> std::process::ExitCode {
+    vprof_daemon::cli::main()
+}

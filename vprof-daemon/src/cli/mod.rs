@@ -1,1 +1,93 @@
-//! The command line: one file a subcommand.
+//! The command line: one file a subcommand, each with its `Args` and `run`.
+
+mod generate;
+mod logger;
+pub mod output;
+mod report;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+/// The exit status of a wrong call.
+pub const WRONG_CALL: u8 = 2;
+
+/// Finds the cause of latency variance in a live, unmodified server
+#[derive(Parser)]
+#[command(name = "vprofd", version, after_help = AFTER_HELP)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+const AFTER_HELP: &str = "\
+Start with: sudo vprofd attach --pid PID
+
+Results go to stdout and progress to stderr; VPROFD_LOG=debug adds detail.
+Exit status: 0 with a report, 1 on failure, 2 on a wrong call.";
+
+#[derive(Subcommand)]
+enum Command {
+    /// Print a saved report
+    Report(report::Args),
+    /// Write the manual pages
+    #[command(hide = true)]
+    Man(generate::ManArgs),
+    /// Print the completion script for a shell
+    #[command(hide = true)]
+    Completions(generate::CompletionArgs),
+}
+
+impl Command {
+    fn run(self) -> anyhow::Result<ExitCode> {
+        match self {
+            Self::Report(args) => report::run(args),
+            Self::Man(args) => generate::man(args),
+            Self::Completions(args) => generate::completions(args),
+        }
+    }
+}
+
+/// The definition of the whole command line.
+pub fn command() -> clap::Command {
+    Cli::command()
+}
+
+/// Runs the command that this process was called with.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    logger::install();
+    cli.command.run().unwrap_or_else(|error| {
+        output::progress(&describe(&error));
+        ExitCode::FAILURE
+    })
+}
+
+/// An error and its causes, without those that an outer message already quotes.
+fn describe(error: &anyhow::Error) -> String {
+    let mut line = error.to_string();
+    for cause in error.chain().skip(1).map(ToString::to_string) {
+        if !line.contains(&cause) {
+            line = format!("{line}: {cause}");
+        }
+    }
+    line
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_command_line_is_consistent() {
+        command().debug_assert();
+    }
+
+    #[test]
+    fn a_cause_is_told_once() {
+        let error = anyhow::anyhow!("disk full")
+            .context("cannot write: disk full")
+            .context("round 3");
+        assert_eq!(describe(&error), "round 3: cannot write: disk full");
+    }
+}

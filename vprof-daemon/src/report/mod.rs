@@ -1,10 +1,12 @@
 //! The report and its renderings.
 
+pub mod file;
 pub mod folded;
 pub mod html;
 pub mod metrics;
 mod model;
 mod steering;
+pub mod text;
 
 pub use model::*;
 pub use steering::Steering;

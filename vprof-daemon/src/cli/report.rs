@@ -1,0 +1,35 @@
+//! `vprofd report`: print a saved report.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use super::output;
+use crate::report::{file, text};
+
+/// Arguments of `vprofd report`.
+#[derive(clap::Args)]
+pub struct Args {
+    /// A report saved by `vprofd attach --output`
+    file: PathBuf,
+    /// How to print it
+    #[arg(long, value_enum, default_value_t = Format::Text)]
+    format: Format,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    /// For reading in a terminal
+    Text,
+    /// The report itself, as UTF-8
+    Json,
+}
+
+/// Prints the report in the chosen format.
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let report = file::load(&args.file)?;
+    output::print(match args.format {
+        Format::Text => text::render(&report),
+        Format::Json => file::to_json(&report),
+    })?;
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,215 @@
+//! Saving and loading reports.
+
+use std::borrow::Cow;
+use std::fs::{self, File, OpenOptions, Permissions};
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use serde::Deserialize;
+
+use super::{FORMAT, Report};
+
+/// The largest file that [`load`] reads.
+pub const MAX_BYTES: u64 = 64 << 20;
+/// The deepest nesting of JSON that [`load`] reads. A level of the tree takes two.
+pub const MAX_NESTING: usize = 300;
+/// The kernel's own limit on a chain of symbolic links.
+const MAX_LINKS: usize = 40;
+
+/// Why a report could not be saved or loaded.
+#[derive(Debug, thiserror::Error)]
+pub enum FileError {
+    #[error("cannot write the report to {}: {source}", path.display())]
+    Write { path: PathBuf, source: io::Error },
+    #[error("cannot read {}: {source}", path.display())]
+    Read { path: PathBuf, source: io::Error },
+    #[error("{} {source}", path.display())]
+    Content { path: PathBuf, source: ContentError },
+}
+
+/// What is wrong with the bytes of a report. Each message continues a file's name.
+#[derive(Debug, thiserror::Error)]
+pub enum ContentError {
+    #[error("is empty; `vprofd attach --output FILE` saves a report")]
+    Empty,
+    #[error("is not a vprofd report; `vprofd attach --output FILE` saves one")]
+    NotAReport,
+    #[error("is larger than {} MiB, the limit for a report", MAX_BYTES >> 20)]
+    TooLarge,
+    #[error("is nested more than {MAX_NESTING} levels deep, the limit for a report")]
+    TooDeep,
+    #[error("is in report format {0}, and this vprofd reads format {FORMAT}; upgrade vprofd")]
+    Newer(u64),
+    #[error("is cut short at line {0}; copy it again")]
+    Truncated(usize),
+    #[error("is damaged: {0}")]
+    Damaged(serde_json::Error),
+}
+
+impl From<serde_json::Error> for ContentError {
+    fn from(error: serde_json::Error) -> Self {
+        if error.is_eof() {
+            Self::Truncated(error.line())
+        } else {
+            Self::Damaged(error)
+        }
+    }
+}
+
+/// The report as it is saved.
+pub fn to_json(report: &Report) -> String {
+    serde_json::to_string_pretty(report).expect("a report has no map with non-string keys") + "\n"
+}
+
+/// Replaces `path`, or the file it links to, so that a reader sees the old report or the new.
+///
+/// A pipe, a device or `/dev/stdout` is appended to instead: see [`is_stream`].
+pub fn save(report: &Report, path: &Path) -> Result<(), FileError> {
+    let json = to_json(report);
+    let outcome = destination(path).and_then(|destination| match destination {
+        Destination::File(file) => replace(&file, json.as_bytes()),
+        Destination::Stream => OpenOptions::new()
+            .append(true)
+            .open(path)?
+            .write_all(json.as_bytes()),
+    });
+    outcome.map_err(|source| FileError::Write {
+        path: path.to_owned(),
+        source,
+    })
+}
+
+/// Whether `path` cannot be replaced, so that only a run's last report should be saved to it.
+pub fn is_stream(path: &Path) -> bool {
+    matches!(destination(path), Ok(Destination::Stream))
+}
+
+enum Destination {
+    File(PathBuf),
+    Stream,
+}
+
+fn destination(path: &Path) -> io::Result<Destination> {
+    // The kernel follows the links first, so that `fs.protected_symlinks` still guards root.
+    match fs::metadata(path) {
+        Ok(found) if found.is_dir() => return Err(ErrorKind::IsADirectory.into()),
+        Ok(found) if !found.is_file() => return Ok(Destination::Stream),
+        Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
+        _ => {}
+    }
+    let mut path = path.to_owned();
+    for _ in 0..MAX_LINKS {
+        let Ok(link) = fs::read_link(&path) else {
+            break;
+        };
+        let directory = directory_of(&path).canonicalize()?;
+        if directory.starts_with("/proc") {
+            return Ok(Destination::Stream);
+        }
+        path = directory.join(link);
+    }
+    Ok(Destination::File(path))
+}
+
+fn directory_of(path: &Path) -> &Path {
+    path.parent()
+        .filter(|parent| !parent.as_os_str().is_empty())
+        .unwrap_or(Path::new("."))
+}
+
+fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
+    let directory = directory_of(path).canonicalize()?;
+    let mut draft = tempfile::Builder::new()
+        .prefix(".vprofd-")
+        .permissions(Permissions::from_mode(0o644))
+        .tempfile_in(directory)
+        // The draft's random name would only confuse.
+        .map_err(|error| io::Error::from(error.kind()))?;
+    if let Ok(old) = fs::metadata(path) {
+        let mode = old.permissions().mode() & 0o777;
+        draft
+            .as_file()
+            .set_permissions(Permissions::from_mode(mode))?;
+    }
+    // No fsync: on the server's own disk it would delay the very commits being measured.
+    draft.as_file_mut().write_all(content)?;
+    draft
+        .persist(path)
+        .map(drop)
+        .map_err(|failure| failure.error)
+}
+
+/// Reads a saved report, in whichever encoding an editor left it.
+pub fn load(path: &Path) -> Result<Report, FileError> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
+        .map_err(|source| FileError::Read {
+            path: path.to_owned(),
+            source,
+        })?;
+    parse(&bytes).map_err(|source| FileError::Content {
+        path: path.to_owned(),
+        source,
+    })
+}
+
+/// Reads a report from the bytes of its file.
+pub fn parse(bytes: &[u8]) -> Result<Report, ContentError> {
+    #[derive(Deserialize)]
+    struct Header {
+        format: Option<serde_json::Value>,
+    }
+
+    if bytes.len() as u64 > MAX_BYTES {
+        return Err(ContentError::TooLarge);
+    }
+    let text = decode(bytes);
+    match text.trim_start().chars().next() {
+        None => return Err(ContentError::Empty),
+        Some('{') => {}
+        Some(_) => return Err(ContentError::NotAReport),
+    }
+    if nesting(&text) > MAX_NESTING {
+        return Err(ContentError::TooDeep);
+    }
+    let header: Header = serde_json::from_str(&text)?;
+    match header.format.and_then(|format| format.as_u64()) {
+        None | Some(0) => return Err(ContentError::NotAReport),
+        Some(format) if format > u64::from(FORMAT) => return Err(ContentError::Newer(format)),
+        Some(_) => {}
+    }
+    let mut json = serde_json::Deserializer::from_str(&text);
+    json.disable_recursion_limit();
+    Ok(Report::deserialize(&mut json)?)
+}
+
+fn decode(bytes: &[u8]) -> Cow<'_, str> {
+    let without_mark: &Encoding = match bytes {
+        [1..=127, 0, ..] => UTF_16LE,
+        [0, 1..=127, ..] => UTF_16BE,
+        _ if str::from_utf8(bytes).is_ok() => UTF_8,
+        _ => WINDOWS_1252,
+    };
+    // A byte-order mark overrides the guess.
+    without_mark.decode(bytes).0
+}
+
+/// The greatest depth of brackets outside strings.
+fn nesting(json: &str) -> usize {
+    let (mut depth, mut deepest, mut in_string) = (0usize, 0, false);
+    let mut bytes = json.bytes();
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'"' => in_string = !in_string,
+            b'\\' if in_string => drop(bytes.next()),
+            b'{' | b'[' if !in_string => depth += 1,
+            b'}' | b']' if !in_string => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        deepest = deepest.max(depth);
+    }
+    deepest
+}
