@@ -1,1 +1,17 @@
 //! Servers, loads and fixtures for tests and benchmarks.
+
+pub mod guard;
+pub mod load;
+pub mod mariadb;
+pub mod postgres;
+mod server;
+pub mod wheel;
+
+use std::path::Path;
+
+/// The top of the checkout.
+pub fn workspace() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .parent()
+        .expect("this crate is a folder of the workspace")
+}

@@ -1,0 +1,95 @@
+//! Loads on MariaDB.
+
+use std::ffi::{OsStr, OsString};
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::Result;
+
+use super::summary::number_after;
+use super::{Limit, Load, Pace, Summary, Tool, workload};
+use crate::guard::{Scratch, output};
+use crate::mariadb::Client;
+
+/// A sysbench workload. `driver.lua` runs it, to pace, log and stop it as pgbench does.
+#[derive(Clone, Debug)]
+pub struct Sysbench {
+    workload: PathBuf,
+    arguments: Vec<OsString>,
+}
+
+impl Sysbench {
+    pub(crate) fn new(client: &Client, workload: PathBuf) -> Self {
+        let arguments = Vec::new();
+        Self {
+            workload,
+            arguments,
+        }
+        .args([
+            "--db-driver=mysql".to_owned(),
+            format!("--mysql-host={}", client.host),
+            format!("--mysql-port={}", client.port),
+            format!("--mysql-user={}", client.user),
+            format!("--mysql-password={}", client.password),
+            format!("--mysql-db={}", client.database),
+        ])
+    }
+
+    /// Adds sysbench's or the workload's options, such as `--table-size=20`.
+    pub fn args(mut self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {
+        let arguments = arguments.into_iter();
+        self.arguments
+            .extend(arguments.map(|argument| argument.as_ref().to_owned()));
+        self
+    }
+
+    /// Makes the workload's tables anew.
+    pub fn prepare(&self) -> Result<()> {
+        for step in ["cleanup", "prepare"] {
+            output(self.command().arg(step))?;
+        }
+        Ok(())
+    }
+
+    /// Starts it.
+    pub fn start(&self, pace: Pace) -> Result<Load> {
+        let folder = Scratch::new("sysbench")?;
+        let (seconds, events) = match pace.limit {
+            Limit::Time(time) => (time.as_secs(), 0),
+            Limit::TransactionsEach(count) => (0, count * u64::from(pace.clients)),
+        };
+        let mut command = self.command();
+        command
+            .env("DRIVER_FOLDER", folder.path())
+            .env("DRIVER_RATE", pace.rate.unwrap_or(0.0).to_string())
+            .arg(format!("--threads={}", pace.clients))
+            .arg(format!("--time={seconds}"))
+            .arg(format!("--events={events}"))
+            .arg("run");
+        Load::start(&mut command, folder, Tool::Sysbench, pace)
+    }
+
+    /// Runs it to its end.
+    pub fn run(&self, pace: Pace) -> Result<Summary> {
+        self.start(pace)?.wait()
+    }
+
+    fn command(&self) -> Command {
+        let mut command = Command::new("sysbench");
+        command
+            .env("DRIVER_WORKLOAD", &self.workload)
+            .arg(workload("driver.lua"))
+            .args(&self.arguments);
+        command
+    }
+}
+
+pub(super) fn summary(output: &str) -> Option<Summary> {
+    let transactions = number_after(output, "total number of events:")?;
+    Some(Summary {
+        transactions,
+        failed: number_after(output, "ignored errors:")?,
+        per_second: transactions as f64 / number_after::<f64>(output, "total time:")?,
+        samples: Vec::new(),
+    })
+}

@@ -1,0 +1,170 @@
+//! A throwaway MariaDB on loopback, and a client for any MariaDB or MySQL.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use nix::sys::signal::Signal;
+
+use crate::guard::{Process, output};
+use crate::load::Sysbench;
+use crate::server::{self, Home, PATIENCE};
+
+/// How to reach a database.
+#[derive(Clone, Debug)]
+pub struct Client {
+    pub host: String,
+    pub port: u16,
+    pub user: String,
+    pub password: String,
+    pub database: String,
+}
+
+impl Client {
+    /// The `mariadb` client, printing bare rows with tabs between columns.
+    pub fn mariadb(&self) -> Command {
+        let mut command = Command::new("mariadb");
+        command
+            .args(["--no-defaults", "--batch", "--skip-column-names"])
+            .args(["--protocol=tcp", "--host", &self.host, "--user", &self.user])
+            .arg(format!("--port={}", self.port))
+            .arg(format!("--database={}", self.database))
+            .env("MYSQL_PWD", &self.password);
+        command
+    }
+
+    /// Runs SQL and returns its rows.
+    pub fn sql(&self, text: &str) -> Result<String> {
+        output(self.mariadb().args(["--execute", text]))
+    }
+
+    /// A load on this database: one of sysbench's own, such as `oltp_read_write`, or a Lua file.
+    pub fn sysbench(&self, workload: impl Into<PathBuf>) -> Sysbench {
+        Sysbench::new(self, workload.into())
+    }
+}
+
+/// A running server. Dropping it ends the server and removes its files.
+pub struct Mariadb {
+    process: Process,
+    home: Home,
+    program: &'static str,
+    options: Vec<String>,
+    client: Client,
+    pid: u32,
+}
+
+impl Mariadb {
+    /// Starts Debian's server with these settings beside its defaults.
+    pub fn start(settings: &[(&str, &str)]) -> Result<Self> {
+        Self::start_with("mariadbd", settings)
+    }
+
+    /// Starts it as a child of the script `mysqld_safe`.
+    pub fn start_wrapped(settings: &[(&str, &str)]) -> Result<Self> {
+        Self::start_with("mysqld_safe", settings)
+    }
+
+    fn start_with(program: &'static str, settings: &[(&str, &str)]) -> Result<Self> {
+        let home = Home::new("mariadb")?;
+        output(
+            home.command("mariadb-install-db")
+                .args(["--no-defaults", "--skip-test-db", "--skip-name-resolve"])
+                .args(["--auth-root-authentication-method=normal"])
+                .args(["--debug-no-sync", "--innodb-flush-method=nosync"])
+                .arg(format!("--datadir={}", home.data().display())),
+        )?;
+        let mut client = Client {
+            host: "127.0.0.1".into(),
+            port: home.port,
+            user: "root".into(),
+            password: String::new(),
+            database: "mysql".into(),
+        };
+        let options = server::options(settings);
+        let (process, pid) = launch(&home, program, &options, &client)?;
+        client.sql("CREATE DATABASE sbtest")?;
+        client.database = "sbtest".into();
+        Ok(Self {
+            process,
+            home,
+            program,
+            options,
+            client,
+            pid,
+        })
+    }
+
+    /// Shuts down cleanly and starts again on the same port and data, with these settings changed.
+    pub fn restart(&mut self, settings: &[(&str, &str)]) -> Result<()> {
+        self.stop()?;
+        self.options.extend(server::options(settings));
+        (self.process, self.pid) = launch(&self.home, self.program, &self.options, &self.client)?;
+        Ok(())
+    }
+
+    /// Shuts down cleanly, and keeps the data.
+    pub fn stop(&mut self) -> Result<()> {
+        if self.process.exit_status()?.is_none() {
+            self.client.sql("SHUTDOWN")?;
+            self.process.wait(PATIENCE)?;
+        }
+        Ok(())
+    }
+
+    /// The process id of `mariadbd`.
+    pub fn pid(&self) -> u32 {
+        self.pid
+    }
+
+    /// The process id of what was started: `mysqld_safe`, after [`Self::start_wrapped`].
+    pub fn wrapper_pid(&self) -> u32 {
+        self.process.pid()
+    }
+
+    /// Its port on 127.0.0.1.
+    pub fn port(&self) -> u16 {
+        self.home.port
+    }
+
+    /// Its data directory.
+    pub fn data(&self) -> PathBuf {
+        self.home.data()
+    }
+
+    /// What it has logged.
+    pub fn log(&self) -> String {
+        self.home.log()
+    }
+
+    /// Its superuser, in the empty database `sbtest`.
+    pub fn client(&self) -> &Client {
+        &self.client
+    }
+}
+
+fn launch(
+    home: &Home,
+    program: &str,
+    options: &[String],
+    client: &Client,
+) -> Result<(Process, u32)> {
+    let pid_file = home.path().join("server.pid");
+    let mut command = home.command(program);
+    command
+        .args(["--no-defaults", "--bind-address=127.0.0.1"])
+        .arg("--skip-name-resolve")
+        .arg(format!("--port={}", home.port))
+        .arg(format!("--datadir={}", home.data().display()))
+        .arg(format!("--tmpdir={}", home.path().display()))
+        .arg(format!("--socket={}/socket", home.path().display()))
+        .arg(format!("--pid-file={}", pid_file.display()))
+        .arg(format!("--log-error={}", home.log_file().display()))
+        .args(options);
+    let process = home.launch(&mut command, Signal::SIGKILL, || {
+        client.sql("SELECT 1").is_ok()
+    })?;
+    let pid = fs::read_to_string(&pid_file)?.trim().parse();
+    Ok((process, pid.context("the server's pid file is garbled")?))
+}
