@@ -1,1 +1,51 @@
-fn main() {}
+//! The project's chores: `cargo xtask --help` lists them.
+
+mod ebpf;
+mod lint;
+mod setup;
+mod shell;
+mod test;
+mod web;
+
+use std::env;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+
+/// Builds, tests and measures vprofd. Each task installs what it needs on Debian.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Install everything that the other tasks need
+    Setup,
+    /// Rebuild the checked-in eBPF object
+    Ebpf,
+    /// Rebuild the checked-in page
+    Web,
+    /// Check formatting, and run every linter
+    Lint,
+    /// Lint, and run every test
+    Test(test::Options),
+}
+
+fn run(task: Task) -> Result<()> {
+    env::set_current_dir(vprof_tests::workspace())?;
+    match task {
+        Task::Setup => setup::everything(),
+        Task::Ebpf => ebpf::run(),
+        Task::Web => web::run(),
+        Task::Lint => lint::run(),
+        Task::Test(options) => test::run(&options),
+    }
+}
+
+fn main() -> ExitCode {
+    match run(Task::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

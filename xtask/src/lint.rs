@@ -1,0 +1,57 @@
+//! Formatting and linters, for every language in the project.
+
+use std::process::Command;
+
+use anyhow::Result;
+
+use crate::shell::{self, cargo, step};
+use crate::{ebpf, setup, web};
+
+const C_SOURCES: &[&str] = &["*.c", "*.cc", "*.cpp"];
+
+/// Runs every check, the quick ones first.
+pub fn run() -> Result<()> {
+    setup::packages(&[setup::BUILD, setup::LINTERS].concat())?;
+    step("the eBPF object is fresh", ebpf::check_fresh)?;
+    step("the page is fresh", web::check_fresh)?;
+    step("rustfmt", || {
+        shell::run(cargo().args(["fmt", "--all", "--check"]))
+    })?;
+    check_files("shellcheck", &[], &["*.sh", ".ci/run"])?;
+    check_files("luacheck", &["--quiet"], &["*.lua"])?;
+    check_files(
+        "clang-format",
+        &["--dry-run", "--Werror"],
+        &[C_SOURCES, &["*.h"]].concat(),
+    )?;
+    check_files(
+        "cppcheck",
+        &[
+            "--quiet",
+            "--inline-suppr",
+            "--enable=warning,portability",
+            "--error-exitcode=1",
+        ],
+        C_SOURCES,
+    )?;
+    step("the page's linter", || web::script("lint"))?;
+    step("the page's types", || web::script("typecheck"))?;
+    step("clippy", || {
+        shell::run(
+            cargo()
+                .args(["clippy", "--workspace", "--all-targets", "--locked"])
+                .args(["--", "-D", "warnings"]),
+        )
+    })?;
+    step("clippy for eBPF", ebpf::clippy)
+}
+
+fn check_files(linter: &str, options: &[&str], patterns: &[&str]) -> Result<()> {
+    let files = shell::files(patterns)?;
+    if files.is_empty() {
+        return Ok(());
+    }
+    step(linter, || {
+        shell::run(Command::new(linter).args(options).args(files))
+    })
+}
