@@ -1,0 +1,303 @@
+//! A function's decoded code, with its cold parts and the jumps within it.
+
+use iced_x86::{Instruction, Mnemonic, OpKind, Register};
+
+use super::decode::{self, falls_through};
+use super::ranges::Range;
+use super::uprobe::{self, Handling, branch_target};
+use super::{Address, Binary, Callee};
+
+const MAX_PARTS: usize = 16;
+const MAX_SWITCH_ARMS: u64 = 4096;
+/// How many instructions before an indirect jump are searched for its table.
+const SWITCH_LOOKBACK: usize = 12;
+
+/// Library functions that are declared never to return.
+const NO_RETURN: &[&str] = &[
+    "abort",
+    "exit",
+    "_exit",
+    "longjmp",
+    "siglongjmp",
+    "pthread_exit",
+    "__assert_fail",
+    "__longjmp_chk",
+    "__stack_chk_fail",
+    "__cxa_throw",
+    "__cxa_rethrow",
+    "_Unwind_Resume",
+    "_ZSt9terminatev",
+];
+
+/// One function. Instructions are referred to by their index.
+pub struct Body {
+    pub entry: u64,
+    /// In address order, so a cold part may come first.
+    pub instructions: Vec<Instruction>,
+    parts: Vec<(Range, Vec<u8>)>,
+    /// Jumps within the function as (from, to), sorted.
+    jumps: Vec<(usize, usize)>,
+    /// The same jumps as (to, from), sorted.
+    arrivals: Vec<(usize, usize)>,
+    /// Indirect jumps that stay within the function, sorted.
+    switches: Vec<usize>,
+    /// Calls that never return, sorted.
+    dead_ends: Vec<usize>,
+}
+
+fn paired_with(pairs: &[(usize, usize)], key: usize) -> impl Iterator<Item = usize> {
+    let rest = &pairs[pairs.partition_point(|pair| pair.0 < key)..];
+    rest.iter()
+        .take_while(move |pair| pair.0 == key)
+        .map(|pair| pair.1)
+}
+
+/// The target of a direct jump, conditional or not.
+pub fn jump_target(instruction: &Instruction) -> Option<u64> {
+    branch_target(instruction).filter(|_| !instruction.is_call_near())
+}
+
+impl Body {
+    /// The instruction that starts at `address`.
+    pub fn index_of(&self, address: u64) -> Option<usize> {
+        self.instructions
+            .binary_search_by_key(&address, Instruction::ip)
+            .ok()
+    }
+
+    /// Whether `address` is in one of the function's parts.
+    pub fn contains(&self, address: u64) -> bool {
+        self.parts.iter().any(|(range, _)| range.contains(address))
+    }
+
+    /// The instruction that control falls through to.
+    pub fn next(&self, index: usize) -> Option<usize> {
+        let instruction = &self.instructions[index];
+        let next = self.instructions.get(index + 1)?.ip();
+        let continues = falls_through(instruction)
+            && next == instruction.next_ip()
+            && self.parts.iter().all(|(range, _)| range.start != next)
+            && self.dead_ends.binary_search(&index).is_err();
+        continues.then_some(index + 1)
+    }
+
+    /// The instructions that jump to this one.
+    pub fn jumps_to(&self, index: usize) -> impl Iterator<Item = usize> {
+        paired_with(&self.arrivals, index)
+    }
+
+    /// Whether this is an indirect jump within the function.
+    pub fn is_switch(&self, index: usize) -> bool {
+        self.switches.binary_search(&index).is_ok()
+    }
+
+    /// How the kernel would treat a probe here.
+    pub fn handling(&self, index: usize) -> Handling {
+        let instruction = &self.instructions[index];
+        let bytes = self.parts.iter().find_map(|(range, code)| {
+            let offset = instruction.ip().checked_sub(range.start)? as usize;
+            code.get(offset..offset + instruction.len())
+        });
+        bytes.map_or(Handling::Refused, |bytes| {
+            uprobe::handling(instruction, bytes)
+        })
+    }
+
+    /// For each instruction, whether control can get there from `from` without passing `avoid`.
+    pub fn reachable(&self, from: usize, avoid: Option<usize>) -> Vec<bool> {
+        let mut seen = vec![false; self.instructions.len()];
+        let mut pending = vec![from];
+        while let Some(index) = pending.pop() {
+            if Some(index) != avoid && !std::mem::replace(&mut seen[index], true) {
+                pending.extend(self.next(index));
+                if !falls_through(&self.instructions[index])
+                    || self.instructions[index].is_jcc_short_or_near()
+                {
+                    pending.extend(paired_with(&self.jumps, index));
+                }
+            }
+        }
+        seen
+    }
+}
+
+impl Binary {
+    /// The bytes and instructions of one range.
+    pub(super) fn decode(&self, range: Range) -> (Vec<u8>, Vec<Instruction>) {
+        let code = self.file.read_up_to(range.start, range.end - range.start);
+        let code = code.unwrap_or_default();
+        let instructions = decode::instructions(&code, range.start);
+        (code, instructions)
+    }
+
+    /// Decodes the function whose entry is `function`.
+    pub(super) fn body(&self, function: Address) -> Option<Body> {
+        let main = self
+            .ranges
+            .at(function.0)
+            .filter(|r| r.start == function.0)?;
+        let mut body = Body {
+            entry: main.start,
+            instructions: Vec::new(),
+            parts: Vec::new(),
+            jumps: Vec::new(),
+            arrivals: Vec::new(),
+            switches: Vec::new(),
+            dead_ends: Vec::new(),
+        };
+        let (mut jumps, mut switches) = (Vec::new(), Vec::new());
+        let mut pending = vec![main];
+        while let Some(range) = pending.pop() {
+            if body.contains(range.start) || body.parts.len() == MAX_PARTS {
+                continue;
+            }
+            let (code, instructions) = self.decode(range);
+            let known = jumps.len();
+            for (index, instruction) in instructions.iter().enumerate() {
+                jumps.extend(jump_target(instruction).map(|to| (instruction.ip(), to)));
+                if instruction.is_jmp_near_indirect()
+                    && let Some(arms) = self.switch_arms(&instructions[..=index], main)
+                {
+                    switches.push(instruction.ip());
+                    jumps.extend(arms.into_iter().map(|to| (instruction.ip(), to)));
+                }
+            }
+            body.parts.push((range, code));
+            body.instructions.extend(instructions);
+            let leaving = jumps[known..].iter().filter(|(_, to)| !body.contains(*to));
+            let mut others: Vec<Range> =
+                leaving.filter_map(|(_, to)| self.ranges.at(*to)).collect();
+            others.sort_by_key(|other| other.start);
+            others.dedup();
+            pending.extend(
+                others
+                    .into_iter()
+                    .filter(|&other| self.is_part_of(other, main)),
+            );
+        }
+        body.instructions.sort_by_key(Instruction::ip);
+        let indices = |(from, to)| Some((body.index_of(from)?, body.index_of(to)?));
+        body.jumps = jumps.into_iter().filter_map(indices).collect();
+        body.jumps.sort_unstable();
+        body.arrivals = body.jumps.iter().map(|&(from, to)| (to, from)).collect();
+        body.arrivals.sort_unstable();
+        body.switches = switches
+            .iter()
+            .filter_map(|&at| body.index_of(at))
+            .collect();
+        body.switches.sort_unstable();
+        let never_returns = |&index: &usize| self.never_returns(&body.instructions[index]);
+        body.dead_ends = (0..body.instructions.len()).filter(never_returns).collect();
+        Some(body)
+    }
+
+    fn never_returns(&self, instruction: &Instruction) -> bool {
+        if !instruction.is_call_near() && !instruction.is_call_near_indirect() {
+            return false;
+        }
+        let name = match self.linked_callee(instruction) {
+            Some(Callee::Import { name, .. }) => Some(name.as_str()),
+            _ => branch_target(instruction).and_then(|target| self.symbols.best_name(target)),
+        };
+        name.is_some_and(|name| NO_RETURN.contains(&name) || name.contains("__throw_"))
+    }
+
+    /// Whether `other`, which `main` jumps to, is a part of it and not a function of its own.
+    fn is_part_of(&self, other: Range, main: Range) -> bool {
+        other.cold || self.rejoined_by(other) == Some(main)
+    }
+
+    /// The function into whose middle a range without a name jumps back.
+    pub(super) fn rejoined_by(&self, part: Range) -> Option<Range> {
+        if !part.cold && !self.symbols.at(part.start).is_empty() {
+            return None;
+        }
+        let (_, instructions) = self.decode(part);
+        instructions
+            .iter()
+            .filter_map(jump_target)
+            .find_map(|target| {
+                let other = self.ranges.at(target)?;
+                // Linkers put cold code first, which tells a frameless part from its owner.
+                let is_owner = !other.cold && (part.cold || other.start > part.start);
+                (is_owner && other != part && target != other.start).then_some(other)
+            })
+    }
+
+    /// The known targets of the indirect jump that ends `code`; none if it is a tail call.
+    fn switch_arms(&self, code: &[Instruction], main: Range) -> Option<Vec<u64>> {
+        let (jump, before) = code.split_last()?;
+        let recent = || before.iter().rev().take(SWITCH_LOOKBACK);
+        let writes = |i: &&Instruction, register: Register| {
+            i.op0_kind() == OpKind::Register && i.op0_register() == register
+        };
+        let source = match jump.op0_kind() {
+            OpKind::Register => recent().find(|i| writes(i, jump.op0_register())),
+            _ => Some(jump),
+        };
+        if let Some(source) = source {
+            if matches!(source.mnemonic(), Mnemonic::Add | Mnemonic::Lea)
+                && let Some(load) = recent()
+                    .find(|i| i.mnemonic() == Mnemonic::Movsxd && i.memory_index_scale() == 4)
+            {
+                let sets_base = |i: &&Instruction| {
+                    writes(i, load.memory_base())
+                        && i.mnemonic() == Mnemonic::Lea
+                        && i.is_ip_rel_memory_operand()
+                };
+                let table = before.iter().rev().find(sets_base);
+                let arms = table.map(|lea| self.table_arms(lea.ip_rel_memory_address(), 4, main));
+                return Some(arms.unwrap_or_default());
+            }
+            if source.memory_index_scale() == 8 && source.memory_base() == Register::None {
+                let arms = self.table_arms(source.memory_displacement64(), 8, main);
+                if !arms.is_empty() {
+                    return Some(arms);
+                }
+            }
+        }
+        let is_tail_call = self.ranges.frame_is_empty(jump.ip()).unwrap_or_else(|| {
+            let moves_stack =
+                |i: &Instruction| i.mnemonic() == Mnemonic::Push || writes(&i, Register::RSP);
+            let unwinds = |i: &Instruction| {
+                matches!(i.mnemonic(), Mnemonic::Pop | Mnemonic::Leave)
+                    || i.mnemonic() == Mnemonic::Add && writes(&i, Register::RSP)
+            };
+            !before.iter().any(moves_stack) || recent().take(4).any(unwinds)
+        });
+        (!is_tail_call).then(Vec::new)
+    }
+
+    /// Reads a table of offsets (`width` 4) or addresses (8) for as long as it leads into `main`.
+    fn table_arms(&self, table: u64, width: usize, main: Range) -> Vec<u64> {
+        let bytes = self.file.read_up_to(table, MAX_SWITCH_ARMS * width as u64);
+        let bytes = bytes.unwrap_or_default();
+        let target = |entry: &[u8]| match entry.try_into() {
+            Ok(offset) => table.wrapping_add_signed(i32::from_le_bytes(offset).into()),
+            Err(_) => entry.try_into().map_or(0, u64::from_le_bytes),
+        };
+        // The table's length is not known, and the next table's entries look much the same.
+        // So of cold parts only a start counts, or one that is known to come back here.
+        let is_arm = |&target: &u64| {
+            main.contains(target) && target != main.start
+                || self.ranges.at(target).is_some_and(|part| {
+                    part.cold
+                        && (part.start == target && width == 4
+                            || self.rejoined_by(part) == Some(main))
+                })
+        };
+        let in_function = |&target: &u64| {
+            main.contains(target) && target != main.start
+                || self.ranges.at(target).is_some_and(|part| part.cold)
+        };
+        let mut arms: Vec<u64> = bytes
+            .chunks_exact(width)
+            .map(target)
+            .take_while(in_function)
+            .collect();
+        arms.sort_unstable();
+        arms.dedup();
+        arms.retain(is_arm);
+        arms
+    }
+}

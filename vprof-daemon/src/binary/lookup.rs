@@ -1,0 +1,164 @@
+//! From a name to functions, and back.
+
+use super::symbols::Kind;
+use super::{Address, Binary, BinaryError, Name, demangle};
+
+const SUGGESTIONS: usize = 5;
+
+impl Binary {
+    /// The functions of that name, then their clones. The name may be demangled (with or without
+    /// parameters), mangled, an alias, or an address such as `0x1234` or `postgres+0x1234`.
+    pub fn find(&self, name: &str) -> Vec<Address> {
+        if let Some(address) = self.parse_address(name) {
+            return self.function_at(address).into_iter().collect();
+        }
+        let mut found = Vec::new();
+        for symbol in self.symbols.named(name, Kind::Function) {
+            let raw = self.symbols.raw_name(symbol);
+            // A compiler may give a resolver a plain symbol of the same name as well.
+            let is_resolver = self.symbols.ifunc_name(symbol.address).is_some();
+            if !demangle::is_cold(raw) && !is_resolver && self.ranges.at(symbol.address).is_some() {
+                found.push((demangle::is_clone(raw), Address(symbol.address)));
+            }
+        }
+        found.sort_unstable();
+        let mut seen = rustc_hash::FxHashSet::default();
+        found
+            .into_iter()
+            .map(|(_, address)| address)
+            .filter(|&address| seen.insert(address))
+            .collect()
+    }
+
+    /// Reads the address out of any name that [`Binary::name`] gives to a function with no symbol.
+    fn parse_address(&self, name: &str) -> Option<Address> {
+        let name = match name.strip_suffix(']') {
+            Some(label) => label.rsplit_once("[inferred, ")?.1,
+            None => name,
+        };
+        let in_module = name
+            .strip_prefix(&self.module)
+            .and_then(|rest| rest.strip_prefix('+'));
+        let digits = in_module.unwrap_or(name).strip_prefix("0x")?;
+        u64::from_str_radix(digits, 16).ok().map(Address)
+    }
+
+    /// As [`Binary::find`], but says why there is no such function.
+    pub fn find_or_explain(&self, name: &str) -> Result<Vec<Address>, BinaryError> {
+        let found = self.find(name);
+        if !found.is_empty() {
+            return Ok(found);
+        }
+        let module = self.module.clone();
+        if self.is_ifunc(name) {
+            let prefix = format!("__{name}_");
+            let implementations = self.names_where(|other| other.starts_with(&prefix).then_some(0));
+            let advice = match implementations.as_slice() {
+                [] => "name a function that calls it".into(),
+                some => format!(
+                    "name a function that calls it, or an implementation such as {}",
+                    some.join(", ")
+                ),
+            };
+            return Err(BinaryError::Ifunc {
+                module,
+                name: name.into(),
+                advice,
+            });
+        }
+        Err(BinaryError::NoSuchFunction {
+            module,
+            name: name.into(),
+            advice: self.advice_for_missing(name),
+        })
+    }
+
+    fn advice_for_missing(&self, name: &str) -> String {
+        if self.parse_address(name).is_some() {
+            return ": that address is in no function; `vprofd symbols` lists them".into();
+        }
+        let wanted = name.to_lowercase();
+        let near = self.names_where(|other| {
+            let other = other.to_lowercase();
+            let extra = other.len().abs_diff(wanted.len());
+            let tolerance = 1 + wanted.len() / 5;
+            if other
+                .strip_suffix(&wanted)
+                .is_some_and(|scope| scope.ends_with("::"))
+            {
+                return Some(0);
+            }
+            let distance = (extra <= tolerance).then(|| strsim::osa_distance(&other, &wanted));
+            let close = distance.filter(|&distance| distance <= tolerance);
+            close.or_else(|| other.contains(&wanted).then_some(tolerance + extra))
+        });
+        let mut advice = match near.as_slice() {
+            [] => "; `vprofd symbols` lists those that it has".into(),
+            some => format!("; the nearest names are {}", some.join(", ")),
+        };
+        match self.debug_package() {
+            Some(package) => {
+                advice += &format!(
+                    ". It may have been inlined, or its name stripped: install {package}, or pass --debug-file"
+                )
+            }
+            None => advice += ". It may have been inlined",
+        }
+        advice
+    }
+
+    /// The few function names with the lowest rank.
+    fn names_where(&self, rank: impl Fn(&str) -> Option<usize>) -> Vec<String> {
+        let functions = self
+            .symbols
+            .all()
+            .iter()
+            .filter(|s| s.kind == Kind::Function);
+        let names = functions.map(|symbol| demangle::plain(self.symbols.raw_name(symbol)));
+        let mut ranked: Vec<_> = names
+            .filter_map(|name| Some((rank(&name)?, name)))
+            .collect();
+        ranked.sort_unstable();
+        ranked.dedup();
+        ranked
+            .into_iter()
+            .take(SUGGESTIONS)
+            .map(|(_, name)| name)
+            .collect()
+    }
+
+    /// Whether the symbol is a resolver that picks an implementation at start-up.
+    pub fn is_ifunc(&self, name: &str) -> bool {
+        self.symbols.named(name, Kind::Ifunc).next().is_some()
+    }
+
+    /// The address of a variable.
+    pub fn data_symbol(&self, name: &str) -> Option<Address> {
+        let best = self
+            .symbols
+            .named(name, Kind::Data)
+            .min_by_key(|symbol| symbol.local);
+        best.map(|symbol| Address(symbol.address))
+    }
+
+    /// The demangled name with its parameters, where the symbol has them.
+    pub fn signature(&self, function: Address) -> Option<String> {
+        self.symbols.best_name(function.0).map(demangle::signature)
+    }
+
+    /// The real name, without parameters, clone suffix or hash. This never infers.
+    pub fn symbol_name(&self, function: Address) -> Option<String> {
+        self.symbols.best_name(function.0).map(demangle::plain)
+    }
+
+    /// The real name, or else an inferred one, or else the address.
+    pub fn name(&self, function: Address) -> Name {
+        let text = self
+            .symbol_name(function)
+            .unwrap_or_else(|| format!("{}+{function}", self.module));
+        Name {
+            text,
+            inferred: false,
+        }
+    }
+}

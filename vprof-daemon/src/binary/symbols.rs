@@ -1,0 +1,185 @@
+//! The symbol tables of a file and of its debug files, merged.
+
+use object::{LittleEndian as LE, elf};
+
+use super::elf::{Elf, Section, c_string, records};
+use super::{BinaryError, demangle};
+
+/// Longer names are ignored.
+const MAX_NAME: usize = 4096;
+
+/// What a symbol stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Function,
+    /// The resolver that picks an implementation.
+    Ifunc,
+    Data,
+}
+
+/// A defined symbol.
+#[derive(Clone, Copy, Debug)]
+pub struct Symbol {
+    pub address: u64,
+    pub size: u32,
+    pub kind: Kind,
+    /// It is in the dynamic symbol table.
+    pub exported: bool,
+    pub local: bool,
+    name_start: u32,
+    name_length: u16,
+}
+
+/// Symbols in address order.
+#[derive(Debug, Default)]
+pub struct Symbols {
+    symbols: Vec<Symbol>,
+    names: String,
+    /// A full symbol table was found, so static functions have names.
+    pub complete: bool,
+}
+
+/// One symbol table, as it is in the file.
+pub struct RawTable {
+    entries: Vec<u8>,
+    strings: Vec<u8>,
+}
+
+impl RawTable {
+    /// Reads the table in `section`, and its strings.
+    pub fn read(file: &Elf, section: &Section) -> Result<Self, BinaryError> {
+        let strings = file.sections.get(section.link);
+        let strings = strings.ok_or_else(|| file.corrupt("a symbol table has no strings"))?;
+        Ok(Self {
+            entries: file.contents(section)?,
+            strings: file.contents(strings)?,
+        })
+    }
+
+    /// Every entry, by index.
+    pub fn entries(&self) -> &[elf::Sym64<LE>] {
+        records(&self.entries)
+    }
+
+    /// An entry's name, without its version.
+    pub fn name(&self, entry: &elf::Sym64<LE>) -> Option<&str> {
+        let bytes = c_string(&self.strings, entry.st_name.get(LE) as usize, MAX_NAME)?;
+        let name = str::from_utf8(bytes).ok()?.split('@').next()?;
+        (!name.is_empty()).then_some(name)
+    }
+}
+
+impl Symbols {
+    /// Adds the tables of `file`.
+    pub fn add_tables(&mut self, file: &Elf) -> Result<(), BinaryError> {
+        for (kind, exported) in [(elf::SHT_DYNSYM, true), (elf::SHT_SYMTAB, false)] {
+            let Some(section) = file.sections.iter().find(|section| section.kind == kind) else {
+                continue;
+            };
+            let table = RawTable::read(file, section)?;
+            // Names may share their tails, but not without end.
+            let budget = self.names.len() + table.strings.len() * 4 + MAX_NAME;
+            for entry in table.entries() {
+                let kind = match entry.st_type() {
+                    _ if entry.st_shndx.get(LE) == elf::SHN_UNDEF => continue,
+                    elf::STT_FUNC => Kind::Function,
+                    elf::STT_GNU_IFUNC => Kind::Ifunc,
+                    elf::STT_OBJECT => Kind::Data,
+                    _ => continue,
+                };
+                let local = entry.st_bind() == elf::STB_LOCAL;
+                if let Some(name) = table.name(entry) {
+                    let (address, size) = (entry.st_value.get(LE), entry.st_size.get(LE));
+                    self.push(name, address, size, kind, exported, local);
+                    self.complete |= !exported && local && kind == Kind::Function;
+                }
+                if self.names.len() > budget {
+                    break;
+                }
+            }
+        }
+        self.sort();
+        Ok(())
+    }
+
+    fn push(
+        &mut self,
+        name: &str,
+        address: u64,
+        size: u64,
+        kind: Kind,
+        exported: bool,
+        local: bool,
+    ) {
+        let (Ok(name_start), Ok(name_length)) =
+            (self.names.len().try_into(), name.len().try_into())
+        else {
+            return;
+        };
+        self.names.push_str(name);
+        self.symbols.push(Symbol {
+            address,
+            size: size.try_into().unwrap_or(0),
+            kind,
+            exported,
+            local,
+            name_start,
+            name_length,
+        });
+    }
+
+    fn sort(&mut self) {
+        self.symbols.sort_by_key(|symbol| symbol.address);
+        self.symbols.shrink_to_fit();
+        self.names.shrink_to_fit();
+    }
+
+    /// The symbol as the file spells it.
+    pub fn raw_name(&self, symbol: &Symbol) -> &str {
+        &self.names[symbol.name_start as usize..][..usize::from(symbol.name_length)]
+    }
+
+    /// Every symbol.
+    pub fn all(&self) -> &[Symbol] {
+        &self.symbols
+    }
+
+    /// The symbols at exactly `address`.
+    pub fn at(&self, address: u64) -> &[Symbol] {
+        let rest = &self.symbols[self.symbols.partition_point(|s| s.address < address)..];
+        &rest[..rest.partition_point(|symbol| symbol.address == address)]
+    }
+
+    /// Of the aliases of the code at `address`, the one that a reader is likeliest to know.
+    pub fn best_name(&self, address: u64) -> Option<&str> {
+        let code = self.at(address).iter().filter(|s| s.kind != Kind::Data);
+        let best = code.min_by_key(|symbol| {
+            let name = self.raw_name(symbol);
+            let underscores = name.len() - name.trim_start_matches('_').len();
+            let thunk = name.starts_with("_ZT");
+            (
+                thunk,
+                !symbol.exported,
+                underscores,
+                symbol.local,
+                name.len(),
+                name,
+            )
+        });
+        best.map(|symbol| self.raw_name(symbol))
+    }
+
+    /// The name under which the resolver at `address` is called.
+    pub fn ifunc_name(&self, address: u64) -> Option<&str> {
+        let resolvers = self.at(address).iter().filter(|s| s.kind == Kind::Ifunc);
+        let names = resolvers.map(|symbol| self.raw_name(symbol));
+        names.min_by_key(|name| (name.starts_with('_'), name.len()))
+    }
+
+    /// The symbols of one kind that `name` stands for, in any of its spellings.
+    pub fn named<'a>(&'a self, name: &'a str, kind: Kind) -> impl Iterator<Item = &'a Symbol> {
+        let pattern = demangle::Pattern::new(name);
+        let matches = move |s: &&Symbol| s.kind == kind && pattern.matches(self.raw_name(s));
+        self.symbols.iter().filter(matches)
+    }
+}
