@@ -1,1 +1,3 @@
 //! What a transaction is, for each kind of target.
+
+pub mod wait_names;

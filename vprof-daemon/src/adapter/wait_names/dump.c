@@ -1,0 +1,34 @@
+// Prints a PostgreSQL server's own names for its wait events, as lines of postgres.txt:
+//
+//   cc -shared -fPIC -o dump.so dump.c
+//   MAJOR=18 LD_PRELOAD=./dump.so postgres >> postgres.txt
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+const char *pgstat_get_wait_event_type(unsigned code);
+const char *pgstat_get_wait_event(unsigned code);
+
+static int is_unknown(const char *name) {
+  return !name || !strcmp(name, "extension") || !strcmp(name, "???") ||
+         !strcmp(name, "unknown wait event");
+}
+
+__attribute__((constructor)) static void dump(void) {
+  // Classes 7 and 11 (extensions and injection points) are named at run time.
+  static const unsigned classes[] = {1, 3, 4, 5, 6, 8, 9, 10};
+  for (size_t i = 0; i < sizeof classes / sizeof *classes; i++) {
+    unsigned base = classes[i] << 24, events = classes[i] == 4 ? 1 : 256;
+    while (is_unknown(pgstat_get_wait_event(base + events - 1)))
+      events--;
+    printf("%s %u %s", getenv("MAJOR"), classes[i], pgstat_get_wait_event_type(base));
+    for (unsigned event = 0; event < events; event++) {
+      const char *name = pgstat_get_wait_event(base + event);
+      printf(" %s", is_unknown(name) || name[0] == '<' ? "-" : name);
+    }
+    printf("\n");
+  }
+  fflush(stdout);
+  _exit(0);
+}
