@@ -1,0 +1,109 @@
+//! Drives the database from many threads, at a fixed rate or as fast as it goes.
+
+use std::sync::Mutex;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+use rand_distr::Exp1;
+use vprof_remedies::lock::Deadlock;
+
+use crate::database::{Connection, Database};
+use crate::run_transaction;
+use crate::schema::Schema;
+use crate::tpcc::Totals;
+
+pub struct Load {
+    pub threads: u16,
+    /// Transactions a second, arriving as a Poisson process.
+    pub rate: Option<u32>,
+    pub warm_up: Duration,
+    pub duration: Duration,
+    pub seed: u64,
+}
+
+#[derive(Default)]
+pub struct Outcome {
+    /// Of the transactions that were due after the warm-up. The rest counts them all.
+    pub latencies: Vec<Duration>,
+    pub totals: Totals,
+    pub deadlocks: u64,
+    pub page_accesses: u64,
+    pub page_misses: u64,
+    pub deferred_moves: u64,
+}
+
+/// The arrivals do not depend on how fast they are served, so a stall cannot hide its victims.
+struct Arrivals {
+    random: SmallRng,
+    last: Instant,
+}
+
+impl Load {
+    pub fn run(&self, database: &Database, schema: &Schema) -> Result<Outcome> {
+        let start = Instant::now();
+        let arrivals = Mutex::new(Arrivals {
+            random: SmallRng::seed_from_u64(self.seed),
+            last: start,
+        });
+        thread::scope(|scope| {
+            let work = || self.work(database.connect(), schema, &arrivals, start);
+            let workers: Vec<_> = (0..self.threads).map(|_| scope.spawn(work)).collect();
+            let mut all = Outcome::default();
+            for worker in workers {
+                let one = worker.join().map_err(|_| anyhow!("a worker panicked"))??;
+                all.latencies.extend(one.latencies);
+                all.totals += one.totals;
+                all.deadlocks += one.deadlocks;
+                all.page_accesses += one.page_accesses;
+                all.page_misses += one.page_misses;
+                all.deferred_moves += one.deferred_moves;
+            }
+            Ok(all)
+        })
+    }
+
+    /// When the next transaction is due, and the seed of its contents.
+    fn next(&self, arrivals: &Mutex<Arrivals>) -> (Instant, u64) {
+        let mut arrivals = arrivals.lock().expect("drawing a number does not panic");
+        let gap: f64 = arrivals.random.sample(Exp1);
+        arrivals.last = match self.rate {
+            Some(rate) => arrivals.last + Duration::from_secs_f64(gap / f64::from(rate)),
+            None => Instant::now(),
+        };
+        (arrivals.last, arrivals.random.random())
+    }
+
+    fn work(
+        &self,
+        mut connection: Connection,
+        schema: &Schema,
+        arrivals: &Mutex<Arrivals>,
+        start: Instant,
+    ) -> Result<Outcome> {
+        let mut outcome = Outcome::default();
+        loop {
+            let (due, seed) = self.next(arrivals);
+            if due - start >= self.warm_up.saturating_add(self.duration) {
+                break;
+            }
+            thread::sleep(due.saturating_duration_since(Instant::now()));
+            outcome.totals += loop {
+                match run_transaction(&mut connection, schema, due, seed) {
+                    Err(error) if error.is::<Deadlock>() => outcome.deadlocks += 1,
+                    result => break result?,
+                }
+            };
+            if due - start >= self.warm_up {
+                outcome.latencies.push(due.elapsed());
+            }
+        }
+        let pages = connection.pages.stats();
+        outcome.page_accesses = pages.hits + pages.misses;
+        outcome.page_misses = pages.misses;
+        outcome.deferred_moves = pages.deferred;
+        Ok(outcome)
+    }
+}
