@@ -1,7 +1,7 @@
 //! `kill -9` in the middle of commits, again and again on the same files.
 
 use std::collections::HashMap;
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
@@ -26,8 +26,8 @@ fn commit_until_killed(directory: &Path, round: &str) {
                     let name = format!("{round}.{thread} {count}");
                     let payload = format!("{name}{}", " ".repeat(count * 997 % 9000));
                     let sequence = log.commit(payload.as_bytes()).unwrap();
-                    // Fails, and so ends the thread, if the parent has gone.
-                    writeln!(std::io::stdout(), "\nacknowledged {} {name}", sequence.0).unwrap();
+                    // Panics, and so ends the thread, if the parent has gone.
+                    println!("\nacknowledged {} {name}", sequence.0);
                 }
             });
         }
@@ -43,7 +43,7 @@ fn every_acknowledged_commit_is_recovered_after_kill_9() {
     let mut acknowledged = Vec::new();
     for round in 0..12 {
         let mut writer = Command::new(std::env::current_exe().unwrap())
-            .args(["--exact", TEST])
+            .args(["--exact", "--nocapture", TEST])
             .env(DIRECTORY, directory.path())
             .env(ROUND, round.to_string())
             .stdout(Stdio::piped())
