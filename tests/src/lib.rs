@@ -5,6 +5,7 @@ pub mod load;
 pub mod mariadb;
 pub mod postgres;
 mod server;
+pub mod tpcc;
 pub mod wheel;
 
 use std::path::Path;

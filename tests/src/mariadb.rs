@@ -1,7 +1,7 @@
 //! A throwaway MariaDB on loopback, and a client for any MariaDB or MySQL.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
@@ -49,7 +49,7 @@ impl Client {
 pub struct Mariadb {
     process: Process,
     home: Home,
-    program: &'static str,
+    program: PathBuf,
     options: Vec<String>,
     client: Client,
     pid: u32,
@@ -58,15 +58,16 @@ pub struct Mariadb {
 impl Mariadb {
     /// Starts Debian's server with these settings beside its defaults.
     pub fn start(settings: &[(&str, &str)]) -> Result<Self> {
-        Self::start_with("mariadbd", settings)
+        Self::start_from(Path::new("mariadbd"), settings)
     }
 
     /// Starts it as a child of the script `mysqld_safe`.
     pub fn start_wrapped(settings: &[(&str, &str)]) -> Result<Self> {
-        Self::start_with("mysqld_safe", settings)
+        Self::start_from(Path::new("mysqld_safe"), settings)
     }
 
-    fn start_with(program: &'static str, settings: &[(&str, &str)]) -> Result<Self> {
+    /// Starts `program`, which every user must be able to run.
+    pub fn start_from(program: &Path, settings: &[(&str, &str)]) -> Result<Self> {
         let home = Home::new("mariadb")?;
         output(
             home.command("mariadb-install-db")
@@ -89,7 +90,7 @@ impl Mariadb {
         Ok(Self {
             process,
             home,
-            program,
+            program: program.to_owned(),
             options,
             client,
             pid,
@@ -100,7 +101,7 @@ impl Mariadb {
     pub fn restart(&mut self, settings: &[(&str, &str)]) -> Result<()> {
         self.stop()?;
         self.options.extend(server::options(settings));
-        (self.process, self.pid) = launch(&self.home, self.program, &self.options, &self.client)?;
+        (self.process, self.pid) = launch(&self.home, &self.program, &self.options, &self.client)?;
         Ok(())
     }
 
@@ -146,7 +147,7 @@ impl Mariadb {
 
 fn launch(
     home: &Home,
-    program: &str,
+    program: &Path,
     options: &[String],
     client: &Client,
 ) -> Result<(Process, u32)> {

@@ -4,6 +4,7 @@
 --   DRIVER_WORKLOAD  one of sysbench's own workloads, or a Lua file
 --   DRIVER_FOLDER    where the logs go; a file named "stop" there ends the run
 --   DRIVER_RATE      transactions a second over all threads; 0 for flat out
+--   DRIVER_SKIP      skip a transaction that would start this many microseconds late
 
 local ffi = require("ffi")
 
@@ -51,6 +52,7 @@ end
 function thread_run(thread)
    local folder = assert(os.getenv("DRIVER_FOLDER"), "set DRIVER_FOLDER")
    local rate = tonumber(os.getenv("DRIVER_RATE") or "0") / sysbench.opt.threads
+   local skip_after = tonumber(os.getenv("DRIVER_SKIP") or "inf")
    local log = assert(io.open(folder .. "/log." .. thread, "w"))
    local count, scheduled, next_check = 0, now(), 0
 
@@ -63,7 +65,9 @@ function thread_run(thread)
          next_check = start + STOP_CHECK_MICROS
       end
       if rate > 0 then
-         scheduled = scheduled - math.log(1 - sysbench.rand.uniform_double()) * 1e6 / rate
+         repeat
+            scheduled = scheduled - math.log(1 - sysbench.rand.uniform_double()) * 1e6 / rate
+         until start - scheduled < skip_after
          if scheduled > start then
             ffi.C.usleep(scheduled - start)
             start = now()

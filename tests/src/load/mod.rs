@@ -38,6 +38,7 @@ enum Limit {
 pub struct Pace {
     clients: u32,
     rate: Option<f64>,
+    skip_after: Option<Duration>,
     limit: Limit,
 }
 
@@ -47,6 +48,7 @@ impl Pace {
         Self {
             clients,
             rate: None,
+            skip_after: None,
             limit: Limit::Time(LONGEST),
         }
     }
@@ -55,6 +57,12 @@ impl Pace {
     pub fn rate(self, per_second: f64) -> Self {
         let rate = Some(per_second);
         Self { rate, ..self }
+    }
+
+    /// At a fixed rate, skips a transaction that would start this late, so that no backlog grows.
+    pub fn skip_after(self, lateness: Duration) -> Self {
+        let skip_after = Some(lateness);
+        Self { skip_after, ..self }
     }
 
     /// Ends after this long.

@@ -53,6 +53,10 @@ impl Pgbench {
             .arg(format!("--log-prefix={}/log", folder.path().display()))
             .arg(format!("--client={}", pace.clients))
             .args(pace.rate.map(|rate| format!("--rate={rate}")))
+            .args(
+                pace.skip_after
+                    .map(|late| format!("--latency-limit={}", late.as_millis())),
+            )
             .arg(match pace.limit {
                 Limit::Time(time) => format!("--time={}", time.as_secs()),
                 Limit::TransactionsEach(count) => format!("--transactions={count}"),

@@ -62,6 +62,10 @@ impl Sysbench {
         command
             .env("DRIVER_FOLDER", folder.path())
             .env("DRIVER_RATE", pace.rate.unwrap_or(0.0).to_string())
+            .envs(
+                pace.skip_after
+                    .map(|late| ("DRIVER_SKIP", late.as_micros().to_string())),
+            )
             .arg(format!("--threads={}", pace.clients))
             .arg(format!("--time={seconds}"))
             .arg(format!("--events={events}"))
