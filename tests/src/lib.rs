@@ -1,11 +1,13 @@
 //! Servers, loads and fixtures for tests and benchmarks.
 
+pub mod fixture;
 pub mod guard;
 pub mod load;
 pub mod mariadb;
 pub mod postgres;
 mod server;
 pub mod tpcc;
+pub mod vprofd;
 pub mod wheel;
 
 use std::path::Path;
