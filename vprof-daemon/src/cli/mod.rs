@@ -1,5 +1,6 @@
 //! The command line: one file a subcommand, each with its `Args` and `run`.
 
+mod compare;
 mod generate;
 mod logger;
 pub mod output;
@@ -30,6 +31,8 @@ Exit status: 0 with a report, 1 on failure, 2 on a wrong call.";
 enum Command {
     /// Print a saved report
     Report(report::Args),
+    /// Say whether latency changed between two saved reports
+    Compare(compare::Args),
     /// Write the manual pages
     #[command(hide = true)]
     Man(generate::ManArgs),
@@ -42,6 +45,7 @@ impl Command {
     fn run(self) -> anyhow::Result<ExitCode> {
         match self {
             Self::Report(args) => report::run(args),
+            Self::Compare(args) => compare::run(args),
             Self::Man(args) => generate::man(args),
             Self::Completions(args) => generate::completions(args),
         }

@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use serde::Deserialize;
 
 use super::{FORMAT, Report};
@@ -44,6 +44,8 @@ pub enum ContentError {
     Newer(u64),
     #[error("is cut short at line {0}; copy it again")]
     Truncated(usize),
+    #[error("is neither UTF-8 nor UTF-16 at line {0}; save it as UTF-8")]
+    Encoding(usize),
     #[error("is damaged: {0}")]
     Damaged(serde_json::Error),
 }
@@ -166,7 +168,7 @@ pub fn parse(bytes: &[u8]) -> Result<Report, ContentError> {
     if bytes.len() as u64 > MAX_BYTES {
         return Err(ContentError::TooLarge);
     }
-    let text = decode(bytes);
+    let (text, misencoded) = decode(bytes);
     match text.trim_start().chars().next() {
         None => return Err(ContentError::Empty),
         Some('{') => {}
@@ -181,20 +183,27 @@ pub fn parse(bytes: &[u8]) -> Result<Report, ContentError> {
         Some(format) if format > u64::from(FORMAT) => return Err(ContentError::Newer(format)),
         Some(_) => {}
     }
+    if misencoded {
+        let line = text
+            .lines()
+            .position(|line| line.contains(char::REPLACEMENT_CHARACTER));
+        return Err(ContentError::Encoding(line.unwrap_or(0) + 1));
+    }
     let mut json = serde_json::Deserializer::from_str(&text);
     json.disable_recursion_limit();
     Ok(Report::deserialize(&mut json)?)
 }
 
-fn decode(bytes: &[u8]) -> Cow<'_, str> {
+/// The text, and whether some of its bytes were not valid.
+fn decode(bytes: &[u8]) -> (Cow<'_, str>, bool) {
     let without_mark: &Encoding = match bytes {
         [1..=127, 0, ..] => UTF_16LE,
         [0, 1..=127, ..] => UTF_16BE,
-        _ if str::from_utf8(bytes).is_ok() => UTF_8,
-        _ => WINDOWS_1252,
+        _ => UTF_8,
     };
     // A byte-order mark overrides the guess.
-    without_mark.decode(bytes).0
+    let (text, _, misencoded) = without_mark.decode(bytes);
+    (text, misencoded)
 }
 
 /// The greatest depth of brackets outside strings.

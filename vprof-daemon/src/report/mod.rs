@@ -1,5 +1,6 @@
 //! The report and its renderings.
 
+pub mod compare;
 pub mod file;
 pub mod folded;
 pub mod html;

@@ -1,34 +1,25 @@
 //! The report as text for a terminal.
 
+mod findings;
+mod page;
+pub(crate) mod phrases;
+mod summary;
+mod tree;
 mod units;
+mod workload;
 
+pub(crate) use page::{Align, Page};
 pub use units::{count, duration, percent, printable};
 
 use super::Report;
 
-/// The whole report, ending in a newline.
+/// The whole report, the answer first, in lines of at most 100 columns where words allow.
 pub fn render(report: &Report) -> String {
-    let mut lines = vec![
-        report.verdict.clone(),
-        format!(
-            "{} transactions, mean {}, standard deviation {}",
-            count(report.latency.count),
-            duration(report.latency.mean_ns),
-            duration(report.latency.stddev_ns)
-        ),
-    ];
-    for finding in &report.findings {
-        lines.push(format!(
-            "{:>6}  {}",
-            percent(finding.share),
-            finding.functions.join(" with ")
-        ));
-        lines.extend(
-            finding
-                .paths
-                .iter()
-                .map(|path| format!("        {}", path.calls.join(" > "))),
-        );
-    }
-    lines.iter().map(|line| printable(line) + "\n").collect()
+    let mut page = Page::default();
+    summary::write(&mut page, report);
+    findings::write(&mut page, report);
+    tree::write(&mut page, report);
+    workload::write(&mut page, report);
+    summary::write_notes(&mut page, report);
+    page.finish()
 }

@@ -1,0 +1,77 @@
+//! `vprofd compare`: did a change help?
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::ensure;
+
+use super::output;
+use crate::report::compare::{DEFAULT_MARGIN, compare};
+use crate::report::{Report, file};
+
+/// Arguments of `vprofd compare`.
+#[derive(clap::Args)]
+pub struct Args {
+    /// The report saved before the change
+    before: PathBuf,
+    /// The report saved after it
+    after: PathBuf,
+    /// Exit with 1 if the mean, p99 or the variance is clearly worse
+    #[arg(long)]
+    fail_on_regression: bool,
+    /// The least change in the mean that matters; p99 and the standard deviation get twice that [default: 15%]
+    #[arg(long, value_name = "PERCENT", value_parser = margin)]
+    margin: Option<f64>,
+    /// How to print the comparison
+    #[arg(long, value_enum, default_value_t = Format::Text)]
+    format: Format,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    /// For reading in a terminal
+    Text,
+    /// For scripts
+    Json,
+}
+
+fn margin(text: &str) -> Result<f64, &'static str> {
+    let percent = text
+        .trim()
+        .strip_suffix('%')
+        .and_then(|number| number.trim().parse::<f64>().ok());
+    let percent = percent.filter(|percent| (0.0..=1000.0).contains(percent));
+    percent
+        .map(|percent| percent / 100.0)
+        .ok_or("give a percentage from 0% to 1000%, such as 10%")
+}
+
+/// Prints the comparison.
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let comparison = compare(
+        &load(&args.before)?,
+        &load(&args.after)?,
+        args.margin.unwrap_or(DEFAULT_MARGIN),
+    );
+    output::print(match args.format {
+        Format::Text => comparison.render(),
+        Format::Json => serde_json::to_string_pretty(&comparison)? + "\n",
+    })?;
+    ensure!(
+        !(args.fail_on_regression && comparison.regression),
+        "regression: latency is clearly worse in {}",
+        args.after.display()
+    );
+    Ok(ExitCode::SUCCESS)
+}
+
+/// An empty run is an error, or a job whose load never started would pass.
+fn load(path: &Path) -> anyhow::Result<Report> {
+    let report = file::load(path)?;
+    ensure!(
+        report.latency.count > 0,
+        "{} holds no transactions to compare; profile again while the server is under load",
+        path.display()
+    );
+    Ok(report)
+}

@@ -1,0 +1,178 @@
+//! Whether latency changed between two runs.
+//!
+//! A change is clear only if its whole 95% interval lies beyond a margin. The interval covers
+//! what varies within a run; the margin covers what two runs cannot show, that a machine is
+//! never quite the same twice.
+
+mod findings;
+mod precision;
+#[cfg(test)]
+mod tests;
+mod text;
+
+use serde::Serialize;
+
+use super::text::{count, percent};
+use super::{Interval, Report};
+pub use findings::{FindingChange, Presence};
+use precision::{Error, Precision};
+
+/// The margin on the mean, unless the user sets another.
+pub const DEFAULT_MARGIN: f64 = 0.15;
+/// With fewer transactions than this, no change is clear.
+const FEWEST_TRANSACTIONS: u64 = 30;
+
+/// Which way something moved.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Change {
+    Better,
+    Worse,
+    /// Some figures are better and some worse. Only a whole comparison can be.
+    Mixed,
+    #[serde(rename = "no-clear-change")]
+    Unclear,
+}
+
+/// One figure of latency in both runs. Times are nanoseconds, and the variance is their square.
+#[derive(Clone, Debug, Serialize)]
+pub struct Figure {
+    pub before: f64,
+    pub after: f64,
+    /// After over before; none if either is zero.
+    pub ratio: Option<f64>,
+    /// Of the ratio.
+    pub interval: Option<Interval>,
+    /// A ratio within this factor of 1 is no change.
+    pub tolerance: f64,
+    pub change: Change,
+}
+
+/// Two runs, side by side.
+#[derive(Clone, Debug, Serialize)]
+pub struct Comparison {
+    pub change: Change,
+    /// The mean, p99 or the variance is clearly worse.
+    pub regression: bool,
+    pub mean: Figure,
+    pub p99: Figure,
+    pub variance: Figure,
+    pub findings: Vec<FindingChange>,
+    /// Reasons for care in reading it.
+    pub notes: Vec<String>,
+}
+
+impl Figure {
+    fn new(before: f64, after: f64, error: Error, tolerance: f64) -> Figure {
+        let ratio = (before > 0.0 && after > 0.0)
+            .then(|| after / before)
+            .filter(|ratio| ratio.is_normal());
+        let interval = ratio.and_then(|ratio| error.around(ratio));
+        let change = match interval {
+            Some([low, _]) if low > tolerance => Change::Worse,
+            Some([_, high]) if high < 1.0 / tolerance => Change::Better,
+            _ => Change::Unclear,
+        };
+        Figure {
+            before,
+            after,
+            ratio,
+            interval,
+            tolerance,
+            change,
+        }
+    }
+}
+
+/// Compares two runs. `margin` is for the mean; p99 and the standard deviation get twice that.
+pub fn compare(before: &Report, after: &Report, margin: f64) -> Comparison {
+    let precision = Precision::of(before).and(Precision::of(after));
+    let (old, new) = (&before.latency, &after.latency);
+    let spread_tolerance = 1.0 + 2.0 * margin;
+    let mean = Figure::new(
+        old.mean_ns as f64,
+        new.mean_ns as f64,
+        precision.mean,
+        1.0 + margin,
+    );
+    let p99 = Figure::new(
+        old.p99_ns as f64,
+        new.p99_ns as f64,
+        precision.p99,
+        spread_tolerance,
+    );
+    let [old_variance, new_variance] = [old, new].map(|latency| (latency.stddev_ns as f64).powi(2));
+    let variance = Figure::new(
+        old_variance,
+        new_variance,
+        precision.variance,
+        spread_tolerance.powi(2),
+    );
+    let any = |change| {
+        [&mean, &p99, &variance]
+            .iter()
+            .any(|figure| figure.change == change)
+    };
+    Comparison {
+        change: match (any(Change::Better), any(Change::Worse)) {
+            (true, true) => Change::Mixed,
+            (true, false) => Change::Better,
+            (false, true) => Change::Worse,
+            (false, false) => Change::Unclear,
+        },
+        regression: any(Change::Worse),
+        findings: findings::compare(before, after, &variance, precision.variance),
+        notes: notes(before, after),
+        mean,
+        p99,
+        variance,
+    }
+}
+
+fn notes(before: &Report, after: &Report) -> Vec<String> {
+    let mut notes = Vec::new();
+    if before.target.kind != after.target.kind {
+        notes.push(format!(
+            "The targets differ: {} before, {} after.",
+            before.target.kind, after.target.kind
+        ));
+    }
+    if before.settings.budget.is_some() != after.settings.budget.is_some() {
+        notes.push(
+            "Only one run had a budget, so probes may have slowed the other more.".to_owned(),
+        );
+    }
+    if let (Some(old), Some(new)) = (rate(before), rate(after))
+        && old.max(new) > 1.5 * old.min(new)
+    {
+        notes.push(format!(
+            "The load differs: about {} transactions a second before, {} after. Latency depends on it.",
+            count(old.round() as u64),
+            count(new.round() as u64)
+        ));
+    }
+    for (name, report) in [("first", before), ("second", after)] {
+        let measured = report.latency.count;
+        if measured < FEWEST_TRANSACTIONS {
+            notes.push(format!(
+                "The {name} run has too few transactions to judge: {measured}."
+            ));
+        } else if !precision::has_timeline(report) {
+            notes.push(format!("The {name} run is too short to show how latency drifts, so its intervals may be too narrow."));
+        }
+        if report.lost > measured / 100 {
+            let lost = report.lost as f64 / (report.lost as f64 + measured as f64);
+            notes.push(format!(
+                "The {name} run lost {} of its transactions.",
+                percent(lost)
+            ));
+        }
+    }
+    notes
+}
+
+/// Transactions a second.
+fn rate(report: &Report) -> Option<f64> {
+    let seconds = report.duration_ns as f64 / 1e9 * report.overhead.measured_fraction;
+    (seconds > 0.0).then(|| report.latency.count as f64 / seconds)
+}

@@ -1,0 +1,149 @@
+//! A comparison as text for a terminal.
+
+use super::{Change, Comparison, Figure, Presence};
+use crate::report::Interval;
+use crate::report::text::Align::{Left, Right};
+use crate::report::text::phrases::{factor, listed};
+use crate::report::text::{Page, duration, percent};
+
+impl Comparison {
+    /// The verdict, the figures, and each finding.
+    pub fn render(&self) -> String {
+        let mut page = Page::default();
+        page.hanging("", &self.verdict());
+        page.gap();
+        let time = |ns: f64| duration(ns.round() as u64);
+        let row = |name: &str, figure: &Figure, show: &dyn Fn(f64) -> String| {
+            [
+                name.to_owned(),
+                show(figure.before),
+                show(figure.after),
+                figure.ratio.map(times).unwrap_or_default(),
+                range(figure.interval),
+                word(figure.change).to_owned(),
+            ]
+        };
+        let rows = [
+            row("Mean", &self.mean, &time),
+            row("p99", &self.p99, &time),
+            row("Variance", &self.variance, &|variance| {
+                format!("({})²", time(variance.sqrt()))
+            }),
+        ];
+        page.table(
+            [
+                ("", Left),
+                ("Before", Right),
+                ("After", Right),
+                ("Ratio", Right),
+                ("95% interval", Right),
+                ("", Left),
+            ],
+            &rows,
+        );
+        self.write_findings(&mut page);
+        page.gap();
+        let margins = format!(
+            "A change is clear when its whole interval lies beyond a factor of {:.2} for the mean, {:.2} for p99 or {:.2} for a variance; --margin sets these.",
+            self.mean.tolerance, self.p99.tolerance, self.variance.tolerance
+        );
+        for note in self.notes.iter().chain([&margins]) {
+            page.hanging("", note);
+        }
+        page.finish()
+    }
+
+    fn verdict(&self) -> String {
+        let figures = [
+            ("the mean", &self.mean),
+            ("p99", &self.p99),
+            ("the variance", &self.variance),
+        ];
+        let moves =
+            figures
+                .iter()
+                .filter_map(|(name, figure)| match (figure.change, figure.ratio?) {
+                    (Change::Better, ratio) if ratio < 0.01 => {
+                        Some(format!("{name} fell by over 99%"))
+                    }
+                    (Change::Better, ratio) => {
+                        Some(format!("{name} fell by {}", percent(1.0 - ratio)))
+                    }
+                    (Change::Worse, ratio) if ratio >= 2.0 => {
+                        Some(format!("{name} rose {ratio:.1}-fold"))
+                    }
+                    (Change::Worse, ratio) => {
+                        Some(format!("{name} rose by {}", percent(ratio - 1.0)))
+                    }
+                    _ => None,
+                });
+        match listed(moves) {
+            Some(moves) => format!("Latency is {}: {moves}.", word(self.change)),
+            None => "Latency shows no clear change.".to_owned(),
+        }
+    }
+
+    fn write_findings(&self, page: &mut Page) {
+        let share = |presence: Option<Presence>| {
+            presence.map_or("not timed".to_owned(), |presence| percent(presence.share))
+        };
+        let rows: Vec<_> = self
+            .findings
+            .iter()
+            .map(|finding| {
+                let name = if finding.cpu_shortage {
+                    "waiting for a CPU".to_owned()
+                } else {
+                    factor(finding.kind, &finding.functions)
+                };
+                [
+                    share(finding.before),
+                    share(finding.after),
+                    finding.ratio.map(times).unwrap_or_default(),
+                    range(finding.interval),
+                    word(finding.change).to_owned(),
+                    name,
+                ]
+            })
+            .collect();
+        if !rows.is_empty() {
+            page.heading("Findings: their shares, and the ratio of the variance that each adds");
+            page.table(
+                [
+                    ("Before", Right),
+                    ("After", Right),
+                    ("Ratio", Right),
+                    ("95% interval", Right),
+                    ("", Left),
+                    ("Finding", Left),
+                ],
+                &rows,
+            );
+        }
+    }
+}
+
+/// The words "no clear change" are kept for the verdict, so that a script can look for them.
+fn word(change: Change) -> &'static str {
+    match change {
+        Change::Better => "better",
+        Change::Worse => "worse",
+        Change::Mixed => "better in part and worse in part",
+        Change::Unclear => "not clear",
+    }
+}
+
+fn times(ratio: f64) -> String {
+    match ratio {
+        ..0.005 => "<0.01".to_owned(),
+        ..100.0 => format!("{ratio:.2}"),
+        ..1e6 => format!("{ratio:.0}"),
+        _ => format!("{ratio:.1e}"),
+    }
+}
+
+fn range(interval: Option<Interval>) -> String {
+    interval
+        .map(|[low, high]| format!("{} to {}", times(low), times(high)))
+        .unwrap_or_default()
+}
