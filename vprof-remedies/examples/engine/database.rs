@@ -5,7 +5,6 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{self, Read};
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -18,7 +17,6 @@ use vprof_remedies::pool::{BufferPool, LruUpdate, PageId, Session};
 const PAGE_BYTES: usize = 4096;
 const ROW_BYTES: usize = 128;
 pub const ROWS_PER_PAGE: u64 = (PAGE_BYTES / ROW_BYTES) as u64;
-const LOG_RESERVE_BYTES: u64 = 32 << 20;
 
 /// A row's number in the data file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -44,6 +42,7 @@ pub struct Settings {
     pub pool_percent: u64,
     /// None at all for an engine without durability.
     pub logs: Vec<PathBuf>,
+    pub log_reserve_bytes: u64,
 }
 
 pub struct Database {
@@ -56,18 +55,14 @@ impl Database {
     pub fn create(directory: &Path, rows: u64, settings: &Settings) -> Result<Self> {
         let pages = rows.div_ceil(ROWS_PER_PAGE);
         let path = directory.join("data");
-        let mut file = File::create_new(&path).with_context(|| path.display().to_string())?;
-        io::copy(
-            &mut io::repeat(0).take(pages * PAGE_BYTES as u64),
-            &mut file,
-        )?;
-        file.sync_all()?;
+        let file = File::create_new(&path).with_context(|| path.display().to_string())?;
+        file.set_len(pages * PAGE_BYTES as u64)?;
         let frames = NonZeroUsize::new((pages * settings.pool_percent).div_ceil(100) as usize);
         let frames = frames.context("the pool needs at least one page")?;
         let pool = BufferPool::new(file, frames, PAGE_BYTES, settings.lru);
         let log = match settings.logs.as_slice() {
             [] => None,
-            paths => Some(Log::open(paths, LOG_RESERVE_BYTES)?.0),
+            paths => Some(Log::open(paths, settings.log_reserve_bytes)?.0),
         };
         let locks = LockManager::new(settings.policy);
         Ok(Self { locks, pool, log })

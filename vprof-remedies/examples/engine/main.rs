@@ -100,6 +100,15 @@ fn run_transaction(
     Ok(totals)
 }
 
+/// Room in each file for the whole run, at a generous guess of its speed.
+fn log_reserve_bytes(options: &Options) -> u64 {
+    const BYTES_A_TRANSACTION: f64 = 600.0;
+    const MOST: u64 = 256 << 20;
+    let seconds = options.warm_up.as_secs_f64() + options.duration.as_secs_f64();
+    let transactions = seconds * f64::from(options.rate.unwrap_or(30_000));
+    MOST.min((transactions * BYTES_A_TRANSACTION) as u64)
+}
+
 fn run(options: &Options) -> Result<Outcome> {
     let scratch = |dir: &PathBuf| {
         let made = tempfile::Builder::new()
@@ -126,6 +135,7 @@ fn run(options: &Options) -> Result<Outcome> {
             Lru::Lazy => LruUpdate::LAZY,
         },
         pool_percent: options.pool,
+        log_reserve_bytes: log_reserve_bytes(options),
         logs: ((0..options.logs).zip(directories.iter().cycle()))
             .map(|(index, directory)| directory.path().join(format!("{index}.log")))
             .collect(),

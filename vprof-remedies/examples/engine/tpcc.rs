@@ -62,7 +62,7 @@ impl<'a> Request<'a> {
     #[inline(never)]
     fn new_order(&mut self, txn: &mut Transaction) -> Result<Totals> {
         let (schema, district, customer) = (self.schema, self.district, self.customer);
-        txn.read(schema.warehouse(district.warehouse()))?;
+        txn.read_shared(schema.warehouse(district.warehouse()))?;
         let order =
             txn.update(schema.district(district), |row| row[NEXT_ORDER] += 1)?[NEXT_ORDER] - 1;
         txn.update(schema.customer(district, customer), |row| {
@@ -70,16 +70,13 @@ impl<'a> Request<'a> {
         })?;
 
         let lines = self.random.random_range(5..=MAX_LINES);
-        let mut items: Vec<u64> = (0..lines)
-            .map(|_| skewed(&mut self.random, 8191, 100_000, schema.items))
-            .collect();
-        // In one order, as applications do it, or most conflicts would be deadlocks.
-        items.sort_unstable();
         txn.update(schema.order(district, order), |row| {
             *row = [customer, lines, 0]
         })?;
         let mut sold = 0;
-        for (line, item) in (0..).zip(items) {
+        // In the order of entry, so two orders for the same items can deadlock.
+        for line in 0..lines {
+            let item = skewed(&mut self.random, 8191, 100_000, schema.items);
             let supplier = match self.random.random_ratio(1, 100) {
                 true => self.random.random_range(0..schema.warehouses),
                 false => district.warehouse(),
