@@ -5,6 +5,7 @@ pub mod guard;
 pub mod load;
 pub mod mariadb;
 pub mod postgres;
+pub mod postgres_source;
 mod server;
 pub mod tpcc;
 pub mod vprofd;
