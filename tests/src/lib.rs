@@ -2,8 +2,10 @@
 
 pub mod fixture;
 pub mod guard;
+pub mod known;
 pub mod load;
 pub mod mariadb;
+pub mod page;
 pub mod postgres;
 pub mod postgres_source;
 mod server;

@@ -1,9 +1,14 @@
 //! The project's chores: `cargo xtask --help` lists them.
 
+mod bench;
+mod daemon;
+mod database;
+mod demo;
 mod ebpf;
 mod lint;
 mod setup;
 mod shell;
+mod soak;
 mod test;
 mod web;
 
@@ -27,6 +32,12 @@ enum Task {
     Lint,
     /// Lint, and run every test
     Test(test::Options),
+    /// Profile a throwaway database under load, with the page
+    Demo(demo::Options),
+    /// Measure vprofd's overhead, beside bpftrace's
+    Bench(bench::Options),
+    /// Probe random functions of both servers under load, and check that no harm came of it
+    Soak(soak::Options),
 }
 
 fn run(task: Task) -> Result<()> {
@@ -37,6 +48,9 @@ fn run(task: Task) -> Result<()> {
         Task::Web => web::run(),
         Task::Lint => lint::run(),
         Task::Test(options) => test::run(&options),
+        Task::Demo(options) => demo::run(&options),
+        Task::Bench(options) => bench::run(&options),
+        Task::Soak(options) => soak::run(&options),
     }
 }
 

@@ -1,0 +1,59 @@
+//! A running vprofd's HTTP interface.
+
+use anyhow::{Context, Result};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::vprofd::{self, Running};
+
+/// The address and the token that vprofd printed.
+pub struct Page {
+    address: String,
+    token: String,
+    agent: ureq::Agent,
+}
+
+/// Attaches to `pid` with the page on a free port, and waits until probes are live.
+pub fn attach(pid: u32, arguments: &[&str]) -> Result<(Running, Page)> {
+    let mut running = Running::attach(
+        vprofd::command()
+            .args(["attach", "--listen=127.0.0.1:0", &format!("--pid={pid}")])
+            .args(arguments),
+    )?;
+    let line = running.wait_for_line("http://")?;
+    let (address, token) = line
+        .split_whitespace()
+        .find_map(|word| word.split_once("/?token="))
+        .with_context(|| format!("no address in {line:?}"))?;
+    let agent = ureq::Agent::config_builder()
+        .proxy(None)
+        .timeout_global(Some(vprofd::PATIENCE));
+    let page = Page {
+        address: address.to_owned(),
+        token: token.to_owned(),
+        agent: agent.build().into(),
+    };
+    Ok((running, page))
+}
+
+impl Page {
+    /// The latest report.
+    pub fn report(&self) -> Result<Value> {
+        let url = format!("{}/api/v1/report", self.address);
+        let body = self.agent.get(url).call()?.into_body().into_reader();
+        let mut json = serde_json::Deserializer::from_reader(std::io::BufReader::new(body));
+        json.disable_recursion_limit();
+        Ok(Value::deserialize(&mut json)?)
+    }
+
+    /// Asks for a change that takes no argument: `pause`, `resume` or `restart`.
+    pub fn steer(&self, action: &str) -> Result<()> {
+        self.agent
+            .post(format!("{}/api/v1/steer", self.address))
+            .header("Authorization", format!("Bearer {}", self.token))
+            .content_type("application/json")
+            .send(json!({ "action": action }).to_string())
+            .with_context(|| format!("vprofd refused to {action}"))?;
+        Ok(())
+    }
+}
