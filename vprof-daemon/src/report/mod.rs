@@ -2,6 +2,8 @@
 
 pub mod compare;
 pub mod file;
+#[cfg(test)]
+mod file_tests;
 pub mod folded;
 pub mod html;
 pub mod metrics;
