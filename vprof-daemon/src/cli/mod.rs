@@ -1,6 +1,7 @@
 //! The command line: one file a subcommand, each with its `Args` and `run`.
 
 mod compare;
+mod doctor;
 mod generate;
 mod logger;
 pub mod output;
@@ -33,6 +34,8 @@ enum Command {
     Report(report::Args),
     /// Say whether latency changed between two saved reports
     Compare(compare::Args),
+    /// Check the kernel, privileges and symbols, and say what to fix
+    Doctor(doctor::Args),
     /// Write the manual pages
     #[command(hide = true)]
     Man(generate::ManArgs),
@@ -46,6 +49,7 @@ impl Command {
         match self {
             Self::Report(args) => report::run(args),
             Self::Compare(args) => compare::run(args),
+            Self::Doctor(args) => doctor::run(args),
             Self::Man(args) => generate::man(args),
             Self::Completions(args) => generate::completions(args),
         }

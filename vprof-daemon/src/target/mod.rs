@@ -18,7 +18,7 @@ use std::sync::atomic::AtomicU64;
 
 use procfs::process::StatFlags;
 
-pub use discover::databases;
+pub use discover::{databases, describe as describe_database};
 pub use error::TargetError;
 use identity::Identity;
 pub use maps::{MappedFile, Segment, mapped_files};

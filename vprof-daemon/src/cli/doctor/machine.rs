@@ -1,0 +1,58 @@
+//! Checks of the kernel and of our own privileges.
+
+use std::fs;
+use std::path::Path;
+
+use super::{Check, Grade};
+use crate::target;
+
+pub fn checks() -> Vec<Check> {
+    let read = |path: &str| fs::read_to_string(path).unwrap_or_default();
+    let mut checks = vec![kernel(read("/proc/sys/kernel/osrelease").trim())];
+    if Path::new("/sys/bus/event_source/devices").exists()
+        && !Path::new("/sys/bus/event_source/devices/uprobe").exists()
+    {
+        checks.push(Grade::Failed.of(
+            "uprobes",
+            "this kernel has none; use one built with CONFIG_UPROBE_EVENTS",
+        ));
+    }
+    if read("/sys/kernel/security/lockdown").contains("[confidentiality]") {
+        checks.push(Grade::Degraded.of(
+            "lockdown",
+            "confidentiality mode forbids eBPF to read kernel memory; boot with lockdown=integrity",
+        ));
+    }
+    match target::check_privileges() {
+        Ok(()) => checks.push(Grade::Ok.of("privileges", "enough to set probes")),
+        Err(error) => checks.push(Grade::Failed.of("privileges", error)),
+    }
+    checks
+}
+
+fn kernel(release: &str) -> Check {
+    let version: Vec<u32> = release
+        .split(['.', '-'])
+        .map_while(|number| number.parse().ok())
+        .collect();
+    if version.as_slice() < [5, 15].as_slice() {
+        // Vendors port eBPF back to older kernels, so only trying it can tell.
+        return Grade::Degraded.of(
+            "kernel",
+            format!("Linux {release} is older than 5.15; upgrade it if probes do not load"),
+        );
+    }
+    Grade::Ok.of("kernel", format!("Linux {release}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn releases_compare_as_numbers() {
+        let grades =
+            ["5.4.0-150-generic", "5.15.0", "6.1-rc1"].map(|release| kernel(release).grade);
+        assert_eq!(grades, [Grade::Degraded, Grade::Ok, Grade::Ok]);
+    }
+}

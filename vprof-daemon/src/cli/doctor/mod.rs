@@ -1,0 +1,70 @@
+//! `vprofd doctor`: will profiling work here, what will be degraded, and how to fix it.
+
+mod machine;
+mod process;
+
+use std::process::ExitCode;
+
+use anyhow::ensure;
+
+use super::output;
+use crate::report::text::Page;
+
+/// Arguments of `vprofd doctor`.
+#[derive(clap::Args)]
+pub struct Args {
+    /// Check this process too, without probing it
+    #[arg(long, short)]
+    pid: Option<u32>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Grade {
+    Ok,
+    /// Profiling works, but less well.
+    Degraded,
+    Failed,
+}
+
+struct Check {
+    grade: Grade,
+    subject: &'static str,
+    detail: String,
+}
+
+impl Grade {
+    fn of(self, subject: &'static str, detail: impl ToString) -> Check {
+        Check {
+            grade: self,
+            subject,
+            detail: detail.to_string(),
+        }
+    }
+}
+
+/// Prints each check, and fails if `vprofd attach` would.
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let mut checks = machine::checks();
+    checks.extend(args.pid.map_or_else(process::databases, process::checks));
+    let mut page = Page::default();
+    for check in &checks {
+        let grade = match check.grade {
+            Grade::Ok => "ok",
+            Grade::Degraded => "warn",
+            Grade::Failed => "FAIL",
+        };
+        page.hanging(&format!("{grade:<6}{:<12}", check.subject), &check.detail);
+    }
+    output::print(page.finish())?;
+    let failed: Vec<_> = checks
+        .iter()
+        .filter(|check| check.grade == Grade::Failed)
+        .map(|check| check.subject)
+        .collect();
+    ensure!(
+        failed.is_empty(),
+        "profiling will not work until this is fixed: {}",
+        failed.join(", ")
+    );
+    Ok(ExitCode::SUCCESS)
+}

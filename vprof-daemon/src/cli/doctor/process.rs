@@ -1,0 +1,105 @@
+//! Checks of one process: its executable, its symbols and its confinement.
+
+use std::os::fd::AsRawFd;
+use std::path::PathBuf;
+
+use super::{Check, Grade};
+use crate::binary::{Binary, DebugSources};
+use crate::report::text::count;
+use crate::target::{self, Target};
+
+/// What there is to check, when the user named nothing.
+pub fn databases() -> Vec<Check> {
+    let found = target::databases();
+    if found.is_empty() {
+        return vec![Grade::Ok.of(
+            "databases",
+            "none is running; check another program with --pid",
+        )];
+    }
+    let line = |pid| {
+        format!(
+            "{}; check it with --pid {pid}",
+            target::describe_database(pid)
+        )
+    };
+    found
+        .into_iter()
+        .map(|pid| Grade::Ok.of("database", line(pid)))
+        .collect()
+}
+
+pub fn checks(pid: u32) -> Vec<Check> {
+    let target = match Target::find(Some(pid)) {
+        Ok(target) => target,
+        Err(error) => return vec![Grade::Failed.of("target", error)],
+    };
+    let mut checks: Vec<Check> = target
+        .notes
+        .iter()
+        .map(|note| Grade::Ok.of("target", note))
+        .collect();
+    checks.push(Grade::Ok.of(
+        "target",
+        format!("PID {}, {}", target.pid, target.executable.display()),
+    ));
+    checks.push(Grade::Ok.of(
+        "CPUs",
+        format!("it may use {}", (target.cpus() * 100.0).round() / 100.0),
+    ));
+    if target.has_seccomp() {
+        checks.push(Grade::Ok.of(
+            "seccomp",
+            "it is confined, so it gets no return probes, which a filter could turn fatal",
+        ));
+    }
+    match open(&target) {
+        Ok(binary) => checks.extend(symbols(&binary)),
+        Err(error) => checks.push(Grade::Failed.of("executable", error)),
+    }
+    checks
+}
+
+fn open(target: &Target) -> anyhow::Result<Binary> {
+    let mapped = target.main_file()?;
+    let file = mapped.open()?;
+    let handle = PathBuf::from(format!("/proc/self/fd/{}", file.as_raw_fd()));
+    Ok(Binary::open(
+        &handle,
+        &mapped.path,
+        &DebugSources::new(Some(target.root()), Vec::new()),
+    )?)
+}
+
+fn symbols(binary: &Binary) -> Vec<Check> {
+    let total = binary.functions().count() as u64;
+    let named = binary
+        .functions()
+        .filter(|&function| binary.symbol_name(function).is_some())
+        .count() as u64;
+    let coverage = format!(
+        "{} of {} functions have a symbol",
+        count(named),
+        count(total)
+    );
+    let mut checks = vec![match binary.debug_package() {
+        Some(package) => Grade::Degraded.of("symbols", format!("{coverage}. The others are timed too, under inferred names or their addresses; for real names, install {package}")),
+        None => Grade::Ok.of("symbols", coverage),
+    }];
+    let has_lines = binary
+        .functions()
+        .step_by(total as usize / 50 + 1)
+        .any(|function| binary.source(function).is_some());
+    checks.push(if has_lines {
+        Grade::Ok.of("sources", "findings will carry file and line")
+    } else {
+        Grade::Degraded.of("sources", "there is no DWARF, so findings will lack file, line and inlined functions; install the debug package, set DEBUGINFOD_URLS, or give attach --debug-file")
+    });
+    checks.extend(
+        binary
+            .warnings()
+            .into_iter()
+            .map(|warning| Grade::Degraded.of("symbols", warning)),
+    );
+    checks
+}
