@@ -1,0 +1,165 @@
+//! Neither the probes, the budget nor the neighbours distort the answer.
+
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use nix::sched::sched_getcpu;
+use vprof_tests::fixture::{Fixture, Program};
+use vprof_tests::vprofd::{self, finding, list, nodes, number};
+
+use crate::expect::{Cause, best, during, measured};
+
+#[test]
+fn a_probe_in_a_hot_loop_is_pulled() -> Result<()> {
+    const CALLS_A_TRANSACTION: f64 = 1e6;
+    let _alone = vprofd::exclusive()?;
+    let fixture = Fixture::run("costs.c", "hot_loop", &[("THREADS", 1)])?;
+    let mut profiler = vprofd::attach(fixture.pid(), &["--root", "hot_loop"])?;
+    let report = profiler.converged()?;
+    assert_eq!(best(&report)["functions"][0], "crunch");
+    assert_eq!(best(&report)["nature"], "inherent");
+    let calls = during(&report, &fixture)?.0.len() as f64 * CALLS_A_TRANSACTION;
+    let hits = number(&report["overhead"]["hits"]);
+    assert!(hits < calls / 200.0, "{hits} hits in {calls} calls");
+    Ok(())
+}
+
+#[test]
+fn a_cheap_function_does_not_become_a_finding_by_being_probed() -> Result<()> {
+    let _alone = vprofd::exclusive()?;
+    let fixture = Fixture::run("costs.c", "cheap_calls", &[("THREADS", 1)])?;
+    let mut profiler =
+        vprofd::attach(fixture.pid(), &["--root", "cheap_calls", "--budget", "off"])?;
+    let report = profiler.converged()?;
+    assert_eq!(best(&report)["functions"][0], "culprit");
+    assert_eq!(finding(&report, "tiny"), None);
+    Ok(())
+}
+
+#[test]
+fn watch_times_just_the_named_functions() -> Result<()> {
+    let _alone = vprofd::exclusive()?;
+    let fixture = Fixture::run("planted.c", "deep", &[("THREADS", 16)])?;
+    let mut profiler = vprofd::attach(
+        fixture.pid(),
+        &["--root", "deep", "--watch", "culprit", "--watch", "decoy"],
+    )?;
+    measured(&mut profiler, 1500)?;
+    let report = profiler.stop()?;
+    let nodes = nodes(&report);
+    let mut timed: Vec<_> = nodes
+        .iter()
+        .filter_map(|node| node["function"].as_str())
+        .collect();
+    timed.sort_unstable();
+    assert_eq!(timed, ["culprit", "decoy", "deep"]);
+    let truth = during(&report, &fixture)?.mean(|each| each.first_ns);
+    let culprit = nodes
+        .iter()
+        .find(|node| node["function"] == "culprit")
+        .context("no culprit")?;
+    assert!(
+        (number(&culprit["mean_ns"]) / truth - 1.0).abs() < 0.1,
+        "{culprit} against {truth}"
+    );
+    Ok(())
+}
+
+#[test]
+fn a_watched_ifunc_is_timed_and_not_its_resolver() -> Result<()> {
+    let _alone = vprofd::exclusive()?;
+    let fixture = Fixture::run("costs.c", "copying", &[("THREADS", 1), ("PAUSE_US", 1000)])?;
+    let mut profiler = vprofd::attach(fixture.pid(), &["--root", "copying", "--watch", "memmove"])?;
+    measured(&mut profiler, 300)?;
+    let report = profiler.stop()?;
+    let copy = &report["tree"]["children"][0];
+    assert!(
+        number(&copy["mean_ns"]) > 0.8 * number(&report["tree"]["mean_ns"]),
+        "{copy}"
+    );
+    Ok(())
+}
+
+#[test]
+fn long_transactions_survive_the_edges_of_measuring_windows() -> Result<()> {
+    let _alone = vprofd::exclusive()?;
+    let fixture = Fixture::run("costs.c", "long_tail", &[("THREADS", 32)])?;
+    let mut profiler = vprofd::attach(fixture.pid(), &["--root", "long_tail", "--budget", "0.2%"])?;
+    measured(&mut profiler, 8000)?;
+    let report = profiler.stop()?;
+    assert!(
+        number(&report["overhead"]["measured_fraction"]) < 0.9,
+        "there were no windows"
+    );
+    let buckets = list(&report["latency"]["histogram"]).iter();
+    let long: f64 = buckets
+        .filter(|bucket| number(&bucket["to_ns"]) > 300e6)
+        .map(|bucket| number(&bucket["count"]))
+        .sum();
+    let fraction = long / number(&report["latency"]["count"]);
+    assert!(
+        (0.006..0.015).contains(&fraction),
+        "{fraction} of the transactions are long, and 0.01 were planted"
+    );
+    Ok(())
+}
+
+#[test]
+fn a_cpu_hog_is_a_shortage_of_cpu_and_no_functions_fault() -> Result<()> {
+    let _alone = vprofd::exclusive()?;
+    let program = Program::with_root("costs.c", "even_work", &[])?;
+    let cpu = sched_getcpu()?.to_string();
+    let pinned = |pace| {
+        Fixture::start(
+            Command::new("taskset")
+                .args(["-c", &cpu])
+                .arg(&program.path),
+            pace,
+        )
+    };
+    let server = pinned(&[("THREADS", 1), ("PAUSE_US", 0)])?;
+    let _hog = pinned(&[("THREADS", 2), ("PAUSE_US", 0)])?;
+    let report = vprofd::attach(server.pid(), &["--root", "even_work"])?.converged()?;
+    assert_eq!(best(&report)["nature"], "cpu-shortage");
+    assert_eq!(best(&report)["advice"]["cause"], "cpu-shortage");
+    assert_eq!(finding(&report, "compute"), None);
+    Ok(())
+}
+
+fn finds_a_stall(every_ms: u32) -> Result<()> {
+    let _alone = vprofd::exclusive()?;
+    let fixture = Fixture::run(
+        "costs.c",
+        "rare_stall",
+        &[("THREADS", 4), ("STALL_EVERY_MS", every_ms)],
+    )?;
+    let mut profiler = vprofd::attach(fixture.pid(), &["--root", "rare_stall"])?;
+    let report = profiler.until_within("the stall", Duration::from_secs(180), |report| {
+        best(report)["functions"][0] == "stall"
+    })?;
+    assert!(number(&best(&report)["effective_transactions"]) < 30.0);
+    assert_eq!(best(&report)["thin_evidence"], true);
+    Ok(())
+}
+
+#[test]
+fn a_rare_stall_is_found_and_said_to_rest_on_few_transactions() -> Result<()> {
+    finds_a_stall(1000)
+}
+
+#[test]
+#[ignore = "takes up to three minutes"]
+fn a_stall_once_in_ten_seconds_is_found() -> Result<()> {
+    finds_a_stall(10_000)
+}
+
+#[test]
+fn a_stack_deeper_than_the_shadow_stack_gives_no_wrong_number() -> Result<()> {
+    let _alone = vprofd::exclusive()?;
+    let mut fixture = Fixture::run("planted.c", "abyss", &[("THREADS", 4)])?;
+    let mut profiler = vprofd::attach(fixture.pid(), &["--root", "abyss", "--watch", "descend"])?;
+    Cause::variance("descend").wait(&fixture, &mut profiler)?;
+    profiler.stop()?;
+    fixture.check_alive()
+}

@@ -1,0 +1,130 @@
+//! Holding a report against what a fixture really did.
+
+use anyhow::{Result, ensure};
+use serde_json::Value;
+use vprof_tests::fixture::{Fixture, Truth};
+use vprof_tests::vprofd::{self, Running, list, number};
+
+/// How far a share may be from the truth.
+const TOLERANCE: f64 = 0.05;
+
+/// The best finding.
+pub fn best(report: &Value) -> &Value {
+    &report["findings"][0]
+}
+
+/// A planted cause, which must become the best finding.
+pub struct Cause {
+    kind: &'static str,
+    functions: Vec<&'static str>,
+    share: fn(&Truth) -> f64,
+}
+
+impl Cause {
+    /// A cause that the fixture logs as its first part. `functions` are in alphabetical order.
+    pub fn new(kind: &'static str, functions: &[&'static str]) -> Self {
+        Self {
+            kind,
+            functions: functions.to_vec(),
+            share: |truth| truth.share(|transaction| transaction.first_ns),
+        }
+    }
+
+    pub fn variance(function: &'static str) -> Self {
+        Self::new("variance", &[function])
+    }
+
+    pub fn with_share(self, share: fn(&Truth) -> f64) -> Self {
+        Self { share, ..self }
+    }
+
+    /// Attaches, finds the cause, detaches, and sees that the fixture is unharmed.
+    pub fn find(&self, fixture: &mut Fixture, arguments: &[&str]) -> Result<Value> {
+        let mut profiler = vprofd::attach(fixture.pid(), arguments)?;
+        let report = self.wait(fixture, &mut profiler)?;
+        profiler.stop()?;
+        fixture.check_alive()?;
+        Ok(report)
+    }
+
+    /// Waits for a converged report that has the cause first, with its true share.
+    pub fn wait(&self, fixture: &Fixture, profiler: &mut Running) -> Result<Value> {
+        let checked = std::cell::RefCell::new((Value::Null, String::new()));
+        let outcome = profiler.until(
+            &format!("{:?} to be the best finding", self.functions),
+            |report| {
+                let (last, complaint) = &mut *checked.borrow_mut();
+                if report["latency"] == *last {
+                    return false;
+                }
+                *last = report["latency"].clone();
+                self.check(report, fixture)
+                    .inspect_err(|error| *complaint = error.to_string())
+                    .is_ok()
+            },
+        );
+        outcome.map_err(|error| error.context(checked.take().1))
+    }
+
+    fn check(&self, report: &Value, fixture: &Fixture) -> Result<()> {
+        ensure!(report["status"] == "converged", "it has not converged");
+        let best = best(report);
+        let mut functions: Vec<_> = list(&best["functions"])
+            .iter()
+            .filter_map(Value::as_str)
+            .collect();
+        functions.sort_unstable();
+        ensure!(
+            best["kind"] == self.kind && functions == self.functions,
+            "the best finding is another"
+        );
+        // A stall of the whole machine changes the truth, and may fall outside what was measured.
+        let everything = during(report, fixture)?;
+        let usual = 4.0 * everything.mean(|transaction| transaction.latency_ns);
+        let calm = Truth(
+            everything
+                .0
+                .iter()
+                .copied()
+                .filter(|transaction| transaction.latency_ns < usual)
+                .collect(),
+        );
+        let truths = [&everything, &calm].map(self.share);
+        let share = number(&best["share"]);
+        ensure!(
+            truths
+                .iter()
+                .any(|truth| (share - truth).abs() <= TOLERANCE),
+            "its share is {share}, and the truth {truths:?}"
+        );
+        Ok(())
+    }
+}
+
+/// The transactions that ended while vprofd ran.
+pub fn during(report: &Value, fixture: &Fixture) -> Result<Truth> {
+    let start = number(&report["started_unix_ms"]) * 1e6;
+    let run = start..start + number(&report["duration_ns"]);
+    let mut truth = fixture.truth()?;
+    truth
+        .0
+        .retain(|transaction| run.contains(&transaction.end_unix_ns));
+    Ok(truth)
+}
+
+/// Fails unless the report's mean latency is within a tenth of `truth_ns`.
+#[track_caller]
+pub fn assert_mean(report: &Value, truth_ns: f64) {
+    let mean = number(&report["latency"]["mean_ns"]);
+    assert!(
+        (mean / truth_ns - 1.0).abs() < 0.1,
+        "the mean is {mean} ns, and the truth {truth_ns} ns"
+    );
+}
+
+/// Waits until this many transactions have been measured.
+pub fn measured(profiler: &mut Running, count: u32) -> Result<Value> {
+    profiler.until(&format!("{count} transactions"), |report| {
+        number(&report["latency"]["count"]) >= f64::from(count)
+    })
+}
