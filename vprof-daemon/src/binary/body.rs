@@ -197,7 +197,7 @@ impl Binary {
         }
         let name = match self.linked_callee(instruction) {
             Some(Callee::Import { name, .. }) => Some(name.as_str()),
-            _ => branch_target(instruction).and_then(|target| self.symbols.best_name(target)),
+            _ => branch_target(instruction).and_then(|target| self.debug.symbols.best_name(target)),
         };
         name.is_some_and(|name| NO_RETURN.contains(&name) || name.contains("__throw_"))
     }
@@ -209,7 +209,7 @@ impl Binary {
 
     /// The function into whose middle a range without a name jumps back.
     pub(super) fn rejoined_by(&self, part: Range) -> Option<Range> {
-        if !part.cold && !self.symbols.at(part.start).is_empty() {
+        if !part.cold && !self.debug.symbols.at(part.start).is_empty() {
             return None;
         }
         let (_, instructions) = self.decode(part);

@@ -5,16 +5,16 @@
 use std::fs::{File, OpenOptions};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use object::read::elf::NoteIterator;
-use object::{CompressedData, CompressionFormat, LittleEndian as LE, Pod, elf, pod};
+use object::{LittleEndian as LE, Pod, elf, pod};
 
 use super::BinaryError;
+use super::compression::Format;
 
-/// The most bytes read from one section, after decompression.
-pub const MAX_SECTION: u64 = 1 << 30;
-/// The most that a compressed section may expand, beyond its first mebibyte.
-const MAX_EXPANSION: u64 = 200;
+/// The most bytes of one section that are held in memory.
+pub const MAX_SECTION: u64 = 1 << 28;
 const MAX_NOTES: u64 = 1 << 16;
 const MAX_SECTION_NAMES: u64 = 1 << 24;
 const MAX_SECTION_NAME: usize = 64;
@@ -28,7 +28,7 @@ pub struct Section {
     pub offset: u64,
     pub size: u64,
     pub link: usize,
-    compressed: bool,
+    pub compressed: bool,
 }
 
 impl Section {
@@ -50,7 +50,7 @@ pub struct Segment {
 /// An open x86-64 ELF file.
 #[derive(Debug)]
 pub struct Elf {
-    file: File,
+    file: Arc<File>,
     /// The path to show in messages.
     pub path: PathBuf,
     pub length: u64,
@@ -108,7 +108,7 @@ impl Elf {
     pub fn from_file(file: File, path: &Path) -> Result<Self, BinaryError> {
         let mut this = Self {
             length: file.metadata().map_or(0, |metadata| metadata.len()),
-            file,
+            file: Arc::new(file),
             path: path.into(),
             sections: Vec::new(),
             segments: Vec::new(),
@@ -243,35 +243,19 @@ impl Elf {
 
     /// A section's contents, decompressed.
     pub fn contents(&self, section: &Section) -> Result<Vec<u8>, BinaryError> {
-        let name = &section.name;
-        let bytes = self.bytes(section.offset, section.size, name)?;
-        let bad = || self.corrupt(format!("{name} cannot be decompressed"));
-        let (format, uncompressed_size, data) = if section.compressed {
-            let (header, data) =
-                pod::from_bytes::<elf::CompressionHeader64<LE>>(&bytes).map_err(|()| bad())?;
-            let format = match header.ch_type.get(LE) {
-                elf::ELFCOMPRESS_ZLIB => CompressionFormat::Zlib,
-                elf::ELFCOMPRESS_ZSTD => CompressionFormat::Zstandard,
-                _ => return Err(bad()),
-            };
-            (format, header.ch_size.get(LE), data)
-        } else if name.starts_with(".zdebug_") {
-            let rest = bytes.strip_prefix(b"ZLIB");
-            let (size, data) = rest.and_then(<[u8]>::split_first_chunk).ok_or_else(bad)?;
-            (CompressionFormat::Zlib, u64::from_be_bytes(*size), data)
-        } else {
-            return Ok(bytes);
-        };
-        if uncompressed_size > (1 << 20) + section.size * MAX_EXPANSION {
-            return Err(bad());
+        let stored = self.stored(section)?;
+        if stored.format == Format::Plain {
+            return self.bytes(stored.offset, stored.size, &section.name);
         }
-        self.check_size(uncompressed_size, name)?;
-        let compressed = CompressedData {
-            format,
-            data,
-            uncompressed_size,
-        };
-        Ok(compressed.decompress().map_err(|_| bad())?.into_owned())
+        self.check_size(stored.size, &section.name)?;
+        let mut bytes = Vec::new();
+        self.unpack(section, &stored, &mut bytes)?;
+        Ok(bytes)
+    }
+
+    /// The open file, for reading at an offset.
+    pub fn handle(&self) -> &Arc<File> {
+        &self.file
     }
 
     /// The loaded segment that holds `address`.

@@ -24,6 +24,12 @@ pub enum BinaryError {
         found: String,
         wanted: String,
     },
+    #[error("{} cannot be matched to the program, because one of them has no build id; link with -Wl,--build-id, or put the file where the program's .gnu_debuglink says", path.display())]
+    NoBuildId { path: PathBuf },
+    #[error("{} {lack}; give the program as it was built or installed", path.display())]
+    NoCode { path: PathBuf, lack: &'static str },
+    #[error("cannot unpack {}: {cause}; set TMPDIR to a directory with room", path.display())]
+    NoRoom { path: PathBuf, cause: io::Error },
     #[error("{module} has no function `{name}`{advice}")]
     NoSuchFunction {
         module: String,

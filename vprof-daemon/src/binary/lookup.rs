@@ -1,5 +1,7 @@
 //! From a name to functions, and back.
 
+use std::collections::BTreeSet;
+
 use super::symbols::Kind;
 use super::{Address, Binary, BinaryError, Name, demangle};
 
@@ -13,10 +15,10 @@ impl Binary {
             return self.function_at(address).into_iter().collect();
         }
         let mut found = Vec::new();
-        for symbol in self.symbols.named(name, Kind::Function) {
-            let raw = self.symbols.raw_name(symbol);
+        for symbol in self.debug.symbols.named(name, Kind::Function) {
+            let raw = self.debug.symbols.raw_name(symbol);
             // A compiler may give a resolver a plain symbol of the same name as well.
-            let is_resolver = self.symbols.ifunc_name(symbol.address).is_some();
+            let is_resolver = self.debug.symbols.ifunc_name(symbol.address).is_some();
             if !demangle::is_cold(raw) && !is_resolver && self.ranges.at(symbol.address).is_some() {
                 found.push((demangle::is_clone(raw), Address(symbol.address)));
             }
@@ -66,11 +68,33 @@ impl Binary {
                 advice,
             });
         }
+        let into = self.inlined_into(name);
+        if !into.is_empty() {
+            return Err(BinaryError::Inlined {
+                module,
+                name: name.into(),
+                into,
+            });
+        }
         Err(BinaryError::NoSuchFunction {
             module,
             name: name.into(),
             advice: self.advice_for_missing(name),
         })
+    }
+
+    /// The first few functions that hold an inlined copy of `name`.
+    fn inlined_into(&self, name: &str) -> Vec<String> {
+        let copies = self.debug.inlined_copies(name).into_iter();
+        let holders = copies.filter_map(|copy| self.function_at(Address(copy)));
+        let holders: BTreeSet<String> = holders.map(|holder| self.name(holder).text).collect();
+        let more = holders.len().saturating_sub(2 * SUGGESTIONS);
+        let more = (more > 0).then(|| format!("and {more} more"));
+        holders
+            .into_iter()
+            .take(2 * SUGGESTIONS)
+            .chain(more)
+            .collect()
     }
 
     fn advice_for_missing(&self, name: &str) -> String {
@@ -102,6 +126,7 @@ impl Binary {
                     ". It may have been inlined, or its name stripped: install {package}, or pass --debug-file"
                 )
             }
+            None if self.debug.has_dwarf() => {}
             None => advice += ". It may have been inlined",
         }
         advice
@@ -110,11 +135,12 @@ impl Binary {
     /// The few function names with the lowest rank.
     fn names_where(&self, rank: impl Fn(&str) -> Option<usize>) -> Vec<String> {
         let functions = self
+            .debug
             .symbols
             .all()
             .iter()
             .filter(|s| s.kind == Kind::Function);
-        let names = functions.map(|symbol| demangle::plain(self.symbols.raw_name(symbol)));
+        let names = functions.map(|symbol| demangle::plain(self.debug.symbols.raw_name(symbol)));
         let mut ranked: Vec<_> = names
             .filter_map(|name| Some((rank(&name)?, name)))
             .collect();
@@ -129,12 +155,13 @@ impl Binary {
 
     /// Whether the symbol is a resolver that picks an implementation at start-up.
     pub fn is_ifunc(&self, name: &str) -> bool {
-        self.symbols.named(name, Kind::Ifunc).next().is_some()
+        self.debug.symbols.named(name, Kind::Ifunc).next().is_some()
     }
 
     /// The address of a variable.
     pub fn data_symbol(&self, name: &str) -> Option<Address> {
         let best = self
+            .debug
             .symbols
             .named(name, Kind::Data)
             .min_by_key(|symbol| symbol.local);
@@ -143,12 +170,15 @@ impl Binary {
 
     /// The demangled name with its parameters, where the symbol has them.
     pub fn signature(&self, function: Address) -> Option<String> {
-        self.symbols.best_name(function.0).map(demangle::signature)
+        self.debug
+            .symbols
+            .best_name(function.0)
+            .map(demangle::signature)
     }
 
     /// The real name, without parameters, clone suffix or hash. This never infers.
     pub fn symbol_name(&self, function: Address) -> Option<String> {
-        self.symbols.best_name(function.0).map(demangle::plain)
+        self.debug.symbol_name(function)
     }
 
     /// The real name, or else an inferred one, or else the address.

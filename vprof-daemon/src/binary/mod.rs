@@ -5,9 +5,11 @@
 mod body;
 mod callers;
 mod calls;
-mod debug_files;
+mod compression;
+mod debug;
 mod decode;
 mod demangle;
+mod dwarf;
 mod elf;
 mod error;
 mod imports;
@@ -19,9 +21,9 @@ mod types;
 mod uprobe;
 
 use std::path::Path;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
-pub use debug_files::DebugSources;
+pub use debug::{DebugInfo, DebugSources};
 pub use error::BinaryError;
 pub use types::{
     Address, CallSite, Callee, Exit, FileOffset, Name, Operand, ProbePoint, Register, Source,
@@ -31,20 +33,45 @@ use callers::References;
 use elf::Elf;
 use imports::Imports;
 use ranges::Ranges;
-use symbols::Symbols;
 
 /// A file's build id, read from its headers alone.
 pub fn build_id_of(open_path: &Path) -> Option<String> {
     Elf::open(open_path, open_path).ok()?.build_id()
 }
 
+/// Refuses a file whose code cannot be read or timed.
+fn check_program(file: &Elf) -> Result<(), BinaryError> {
+    let path = file.path.clone();
+    let go_sections = [".go.buildinfo", ".gopclntab", ".note.go.buildid"];
+    if go_sections.iter().any(|name| file.section(name).is_some()) {
+        return Err(BinaryError::Go { path });
+    }
+    let is_debug_file =
+        file.section(".text").is_none() && file.sections.iter().any(|s| s.name == ".text");
+    let lack = if is_debug_file {
+        "is a debug file, which holds no code"
+    } else if file.segments.is_empty() {
+        "is not linked, so it cannot run"
+    } else if file
+        .segments
+        .iter()
+        .any(|s| s.offset + s.size > file.length)
+    {
+        return Err(file.corrupt("the file ends before the end of a segment"));
+    } else if file.sections.is_empty() {
+        "has no section headers, as after sstrip or a packer"
+    } else {
+        return Ok(());
+    };
+    Err(BinaryError::NoCode { path, lack })
+}
+
 /// An executable or a shared library.
 pub struct Binary {
-    file: Elf,
+    file: Arc<Elf>,
     /// The file's name, which stands for it in the names of functions that have none.
     module: String,
-    build_id: Option<String>,
-    symbols: Symbols,
+    debug: DebugInfo,
     ranges: Ranges,
     imports: OnceLock<Imports>,
     references: OnceLock<References>,
@@ -66,36 +93,18 @@ impl Binary {
         display_path: &Path,
         debug: &DebugSources,
     ) -> Result<Self, BinaryError> {
-        let file = Elf::open(open_path, display_path)?;
-        if [".go.buildinfo", ".gopclntab", ".note.go.buildid"]
-            .iter()
-            .any(|name| file.section(name).is_some())
-        {
-            return Err(BinaryError::Go {
-                path: display_path.into(),
-            });
-        }
-        let build_id = file.build_id();
-        let mut symbols = Symbols::default();
-        symbols.add_tables(&file)?;
-        for path in &debug.debug_files {
-            if let Ok(other) = Elf::open(path, path)
-                && build_id.is_some()
-                && other.build_id() == build_id
-            {
-                symbols.add_tables(&other)?;
-            }
-        }
+        let file = Arc::new(Elf::open(open_path, display_path)?);
+        check_program(&file)?;
+        let debug = DebugInfo::of(Arc::clone(&file), debug)?;
         Ok(Self {
             module: display_path
                 .file_name()
                 .unwrap_or_default()
                 .to_string_lossy()
                 .into(),
-            ranges: Ranges::read(&file, &symbols)?,
+            ranges: Ranges::read(&file, &debug.symbols)?,
             file,
-            build_id,
-            symbols,
+            debug,
             imports: OnceLock::new(),
             references: OnceLock::new(),
         })
@@ -103,22 +112,27 @@ impl Binary {
 
     /// The GNU build id, in hexadecimal.
     pub fn build_id(&self) -> Option<String> {
-        self.build_id.clone()
+        self.debug.build_id.clone()
     }
 
     /// What to install for real names; none when no name is missing.
     pub fn debug_package(&self) -> Option<String> {
-        (!self.symbols.complete).then(|| format!("the debug symbols of {}", self.module))
+        self.debug.package()
     }
 
     /// What was wrong with the debug files met so far.
     pub fn warnings(&self) -> Vec<String> {
-        Vec::new()
+        self.debug.warnings()
     }
 
     /// Where an instruction comes from, if there is DWARF.
-    pub fn source(&self, _address: Address) -> Option<Source> {
-        None
+    pub fn source(&self, address: Address) -> Option<Source> {
+        self.debug.source(address)
+    }
+
+    /// Where the names and lines come from.
+    pub fn debug_info(&self) -> &DebugInfo {
+        &self.debug
     }
 
     /// Where in the file the byte at `address` is.
@@ -149,6 +163,6 @@ impl Binary {
 
     fn imports(&self) -> &Imports {
         self.imports
-            .get_or_init(|| Imports::read(&self.file, &self.symbols))
+            .get_or_init(|| Imports::read(&self.file, &self.debug.symbols))
     }
 }

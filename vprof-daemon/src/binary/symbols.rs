@@ -102,6 +102,15 @@ impl Symbols {
         Ok(())
     }
 
+    /// Adds functions that only DWARF names, each as its raw name, address and size.
+    pub fn add_functions(&mut self, functions: Vec<(String, u64, u64)>) {
+        self.complete |= !functions.is_empty();
+        for (name, address, size) in functions {
+            self.push(&name, address, size, Kind::Function, false, true);
+        }
+        self.sort();
+    }
+
     fn push(
         &mut self,
         name: &str,

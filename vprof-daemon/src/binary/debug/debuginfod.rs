@@ -1,0 +1,108 @@
+//! Fetching debug files from debuginfod servers.
+
+use std::fs;
+use std::io::{self, Read};
+use std::path::Path;
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use super::{DebugSources, links};
+use crate::binary::elf::Elf;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// A server may have to unpack a package before it answers.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
+const DOWNLOAD_TIMEOUT: Duration = Duration::from_secs(600);
+const MAX_DOWNLOAD: u64 = 1 << 32;
+
+/// Servers that could not be reached, so that each library does not wait for them again.
+static UNREACHABLE: Mutex<Vec<String>> = Mutex::new(Vec::new());
+
+/// The debug file with that build id, from the cache or a server.
+pub fn fetch(sources: &DebugSources, id: &str, warn: impl Fn(String)) -> Option<Elf> {
+    if sources.debuginfod_urls.is_empty() {
+        return None;
+    }
+    let is_wanted = |file: &Elf| links::shared_id(file).as_deref() == Some(id);
+    let cached = sources
+        .debuginfod_cache
+        .as_ref()
+        .map(|cache| cache.join(id).join("debuginfo"));
+    if let Some(file) = cached
+        .as_ref()
+        .and_then(|path| Elf::open(path, path).ok())
+        .filter(is_wanted)
+    {
+        return Some(file);
+    }
+    let unreachable = || UNREACHABLE.lock().unwrap_or_else(PoisonError::into_inner);
+    for server in &sources.debuginfod_urls {
+        if unreachable().contains(server) {
+            continue;
+        }
+        let url = format!("{}/buildid/{id}/debuginfo", server.trim_end_matches('/'));
+        let agent = ureq::Agent::config_builder()
+            .timeout_resolve(Some(CONNECT_TIMEOUT))
+            .timeout_connect(Some(CONNECT_TIMEOUT))
+            .timeout_recv_response(Some(ANSWER_TIMEOUT))
+            .timeout_recv_body(Some(DOWNLOAD_TIMEOUT))
+            .build()
+            .new_agent();
+        // The address may hold a password, and warnings are saved in reports.
+        let shown = server.rsplit('@').next().unwrap_or(server);
+        let outcome = match agent.get(&url).call() {
+            Ok(response) => {
+                log::info!("downloading the debug file for build {id} from {shown}");
+                store(
+                    response.into_body().into_reader(),
+                    cached.as_deref(),
+                    id,
+                    is_wanted,
+                )
+            }
+            Err(ureq::Error::StatusCode(404)) => continue,
+            Err(error) => {
+                unreachable().push(server.clone());
+                Err(error.into_io())
+            }
+        };
+        match outcome {
+            Ok(file) => return Some(file),
+            Err(cause) => warn(format!(
+                "the debuginfod server {shown} gave no debug file: {cause}; check DEBUGINFOD_URLS"
+            )),
+        }
+    }
+    None
+}
+
+/// Saves a download. Only a whole file of the right build gets a name in the cache.
+fn store(
+    body: impl Read,
+    cached: Option<&Path>,
+    id: &str,
+    is_wanted: impl Fn(&Elf) -> bool,
+) -> io::Result<Elf> {
+    let in_cache = cached.and_then(Path::parent).and_then(|directory| {
+        fs::create_dir_all(directory).ok()?;
+        tempfile::NamedTempFile::new_in(directory).ok()
+    });
+    let mut handle = match &in_cache {
+        Some(named) => named.reopen()?,
+        None => tempfile::tempfile()?,
+    };
+    if io::copy(&mut body.take(MAX_DOWNLOAD), &mut handle)? == MAX_DOWNLOAD {
+        return Err(io::Error::other("the file is larger than 4 GiB"));
+    }
+    let file = Elf::from_file(handle, cached.unwrap_or(Path::new(id)))
+        .ok()
+        .filter(is_wanted);
+    let file = file.ok_or_else(|| {
+        io::Error::other(format!("what it sent is not an ELF file of build {id}"))
+    })?;
+    if let Some((named, path)) = in_cache.zip(cached) {
+        // The open file serves this run even if it cannot be kept.
+        drop(named.persist(path));
+    }
+    Ok(file)
+}

@@ -1,0 +1,75 @@
+//! Where debug files may be.
+
+use std::env;
+use std::path::{Path, PathBuf};
+
+use super::links;
+use crate::binary::BinaryError;
+use crate::binary::elf::Elf;
+
+/// Where to look for debug files.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct DebugSources {
+    /// The target's root directory, which is searched as well as our own.
+    pub root: Option<PathBuf>,
+    /// Files that the user named.
+    pub debug_files: Vec<PathBuf>,
+    /// Servers to ask when no file is found.
+    pub debuginfod_urls: Vec<String>,
+    /// Where downloads are kept; with none, they last for the run.
+    pub debuginfod_cache: Option<PathBuf>,
+}
+
+impl DebugSources {
+    /// Takes the servers and their cache from the environment, as other debuginfod clients do.
+    pub fn new(root: Option<PathBuf>, debug_files: Vec<PathBuf>) -> Self {
+        let urls = env::var("DEBUGINFOD_URLS").unwrap_or_default();
+        let directory = |name| {
+            env::var_os(name)
+                .filter(|value| !value.is_empty())
+                .map(PathBuf::from)
+        };
+        let caches =
+            directory("XDG_CACHE_HOME").or_else(|| Some(directory("HOME")?.join(".cache")));
+        Self {
+            root,
+            debug_files,
+            debuginfod_urls: urls.split_whitespace().map(String::from).collect(),
+            debuginfod_cache: directory("DEBUGINFOD_CACHE_PATH")
+                .or_else(|| Some(caches?.join("debuginfod_client"))),
+        }
+    }
+
+    /// Refuses a named debug file that is unreadable, or belongs to none of these builds.
+    ///
+    /// Split DWARF and dwz's shared files have no such id; they are checked when they are used.
+    pub fn check_match(&self, build_ids: &[String]) -> Result<(), BinaryError> {
+        for path in &self.debug_files {
+            let file = Elf::open(path, path)?;
+            let found = file.build_id();
+            if links::is_auxiliary(&file) || found.as_ref().is_some_and(|id| build_ids.contains(id))
+            {
+                continue;
+            }
+            return Err(match (found, build_ids) {
+                (None, _) | (_, []) => BinaryError::NoBuildId { path: path.clone() },
+                (Some(found), [first, rest @ ..]) => BinaryError::OtherBuild {
+                    path: path.clone(),
+                    found,
+                    wanted: match rest {
+                        [] => first.clone(),
+                        _ => format!("{first} or that of a loaded library"),
+                    },
+                },
+            });
+        }
+        Ok(())
+    }
+
+    /// A path of the target's, under its root and then under ours.
+    pub(crate) fn everywhere(&self, path: &Path) -> Vec<PathBuf> {
+        let inside = self.root.as_ref().zip(path.strip_prefix("/").ok());
+        let inside = inside.map(|(root, relative)| root.join(relative));
+        inside.into_iter().chain([path.into()]).collect()
+    }
+}
