@@ -6,6 +6,8 @@ mod identity;
 mod maps;
 mod privileges;
 mod proc;
+#[cfg(test)]
+mod tests;
 mod threads;
 mod usage;
 
