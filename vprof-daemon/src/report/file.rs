@@ -34,8 +34,8 @@ pub enum FileError {
 pub enum ContentError {
     #[error("is empty; `vprofd attach --output FILE` saves a report")]
     Empty,
-    #[error("is not a vprofd report; `vprofd attach --output FILE` saves one")]
-    NotAReport,
+    #[error("is not a vprofd report: {0}; `vprofd attach --output FILE` saves one")]
+    NotAReport(&'static str),
     #[error("is larger than {} MiB, the limit for a report", MAX_BYTES >> 20)]
     TooLarge,
     #[error("is nested more than {MAX_NESTING} levels deep, the limit for a report")]
@@ -172,15 +172,22 @@ pub fn parse(bytes: &[u8]) -> Result<Report, ContentError> {
     match text.trim_start().chars().next() {
         None => return Err(ContentError::Empty),
         Some('{') => {}
-        Some(_) => return Err(ContentError::NotAReport),
+        Some(_) => return Err(ContentError::NotAReport("it does not begin with `{`")),
     }
     if nesting(&text) > MAX_NESTING {
         return Err(ContentError::TooDeep);
     }
     let header: Header = serde_json::from_str(&text)?;
-    match header.format.and_then(|format| format.as_u64()) {
-        None | Some(0) => return Err(ContentError::NotAReport),
-        Some(format) if format > u64::from(FORMAT) => return Err(ContentError::Newer(format)),
+    match header.format.map(|format| format.as_u64()) {
+        None => return Err(ContentError::NotAReport("it has no `format`")),
+        Some(None | Some(0)) => {
+            return Err(ContentError::NotAReport(
+                "its `format` is not written as a plain number, such as 1",
+            ));
+        }
+        Some(Some(format)) if format > u64::from(FORMAT) => {
+            return Err(ContentError::Newer(format));
+        }
         Some(_) => {}
     }
     if misencoded {
