@@ -6,6 +6,7 @@ mod generate;
 mod logger;
 pub mod output;
 mod report;
+mod view;
 
 use std::process::ExitCode;
 
@@ -36,6 +37,8 @@ enum Command {
     Compare(compare::Args),
     /// Check the kernel, privileges and symbols, and say what to fix
     Doctor(doctor::Args),
+    /// Serve the page for a saved report, or for two side by side
+    View(view::Args),
     /// Write the manual pages
     #[command(hide = true)]
     Man(generate::ManArgs),
@@ -50,6 +53,7 @@ impl Command {
             Self::Report(args) => report::run(args),
             Self::Compare(args) => compare::run(args),
             Self::Doctor(args) => doctor::run(args),
+            Self::View(args) => view::run(args),
             Self::Man(args) => generate::man(args),
             Self::Completions(args) => generate::completions(args),
         }

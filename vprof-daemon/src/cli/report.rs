@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::output;
-use crate::report::{file, text};
+use crate::report::{file, folded, html, text};
 
 /// Arguments of `vprofd report`.
 #[derive(clap::Args)]
@@ -22,6 +22,10 @@ enum Format {
     Text,
     /// The report itself, as UTF-8
     Json,
+    /// The page, as one file that loads nothing else
+    Html,
+    /// Stacks for flame-graph tools, weighed by variance
+    Folded,
 }
 
 /// Prints the report in the chosen format.
@@ -30,6 +34,8 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     output::print(match args.format {
         Format::Text => text::render(&report),
         Format::Json => file::to_json(&report),
+        Format::Html => html::render(&report),
+        Format::Folded => folded::render(&report),
     })?;
     Ok(ExitCode::SUCCESS)
 }

@@ -4,6 +4,7 @@
 //! so nothing that a client does can hold up measuring.
 
 mod access;
+mod address;
 mod connections;
 mod live;
 mod routes;
@@ -21,6 +22,7 @@ use tokio::sync::{oneshot, watch};
 
 use crate::report::{Report, Steering};
 use access::{Access, TOKEN_VARIABLE, Token};
+pub use address::parse_address;
 use routes::Source;
 use snapshot::Snapshot;
 

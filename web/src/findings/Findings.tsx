@@ -1,0 +1,101 @@
+import type { VNode } from "preact";
+import { useState } from "preact/hooks";
+import { percent, range } from "../format";
+import type { Finding, Nature, Report } from "../report";
+import type { Target } from "../tree/TreePanel";
+import { Card, Empty } from "../ui/Card";
+import { Name } from "../ui/Name";
+import { ShareBar, shareScale } from "../ui/ShareBar";
+import { Evidence } from "./Evidence";
+import { Paths } from "./Paths";
+import { Remedies } from "./Remedies";
+
+const NATURES: Record<Nature, string> = {
+  inherent: "Inherent: more work",
+  pathological: "Pathological: waiting",
+  "cpu-shortage": "Short of CPU",
+};
+
+interface Props {
+  report: Report;
+  running: boolean;
+  onLocate: (target: Target) => void;
+}
+
+function Title({ finding }: { finding: Finding }): VNode {
+  const [first = "", second] = finding.functions;
+  if (finding.nature === "cpu-shortage") return <>Waiting for a CPU</>;
+  return (
+    <>
+      {finding.kind === "body" && <span class="muted">body of </span>}
+      <Name name={first} />
+      {second !== undefined && (
+        <>
+          <span class="muted"> varies with </span>
+          <Name name={second} />
+        </>
+      )}
+    </>
+  );
+}
+
+/** The findings, best first. One at a time is open. */
+export function Findings({ report, running, onLocate }: Props): VNode {
+  const { findings } = report;
+  const keyOf = (finding: Finding): string =>
+    [finding.kind, finding.nature, finding.functions].join();
+  const [chosen, setChosen] = useState<string | null>();
+  const open = chosen === undefined ? findings[0] && keyOf(findings[0]) : chosen;
+  const scale = shareScale(findings.map(({ share }) => share));
+  return (
+    <Card title="Findings" hint="share of the variance, best first">
+      {findings.length === 0 && (
+        <Empty>
+          {running
+            ? "None yet. They appear as the rounds narrow the cause down."
+            : "No function carried enough of the variance to be a finding."}
+        </Empty>
+      )}
+      <ol class="findings">
+        {findings.map((finding, index) => {
+          const key = keyOf(finding);
+          return (
+            <li key={key}>
+              <button
+                aria-expanded={key === open}
+                onClick={() => setChosen(key === open ? null : key)}
+              >
+                <span class="rank">{index + 1}</span>
+                <span class="title">
+                  <Title finding={finding} />
+                </span>
+                <span class="share">{percent(finding.share)}</span>
+                <ShareBar
+                  scale={scale}
+                  value={finding.share}
+                  interval={finding.interval}
+                  time={finding.kind === "covariance" ? null : finding.time}
+                />
+                <span class="muted note">
+                  <span>
+                    {NATURES[finding.nature]}{" "}
+                    {finding.thin_evidence && <span class="tag warn">thin evidence</span>}
+                  </span>
+                  {finding.interval && <span>95% interval {range(finding.interval)}</span>}
+                </span>
+              </button>
+              {key === open && (
+                <div class="finding">
+                  {finding.advice && <p class="lead">{finding.advice.summary}</p>}
+                  <Evidence finding={finding} report={report} />
+                  <Remedies changes={finding.advice?.changes ?? []} />
+                  <Paths finding={finding} report={report} onLocate={onLocate} />
+                </div>
+              )}
+            </li>
+          );
+        })}
+      </ol>
+    </Card>
+  );
+}

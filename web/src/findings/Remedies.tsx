@@ -1,0 +1,20 @@
+import type { VNode } from "preact";
+import type { Change } from "../report";
+
+/** What the user could change, each with its price. */
+export function Remedies({ changes }: { changes: Change[] }): VNode | null {
+  if (changes.length === 0) return null;
+  return (
+    <div class="remedies">
+      <h3>What to change</h3>
+      <ul>
+        {changes.map(({ action, price }) => (
+          <li key={action}>
+            {action}
+            <p class="muted">Price: {price}</p>
+          </li>
+        ))}
+      </ul>
+    </div>
+  );
+}

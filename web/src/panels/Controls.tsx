@@ -1,0 +1,61 @@
+import type { VNode } from "preact";
+import { useState } from "preact/hooks";
+import type { Steer } from "../daemon";
+import { figure } from "../format";
+import type { Report, Settings } from "../report";
+
+function Selection({ settings, steer }: { settings: Settings; steer: Steer }): VNode {
+  const current = { k: String(settings.top_k), d: figure(settings.min_share * 100) };
+  const [draft, setDraft] = useState(current);
+  const submit = (event: Event): void => {
+    event.preventDefault();
+    steer({ action: "select", top_k: Number(draft.k), min_share: Number(draft.d) / 100 });
+  };
+  return (
+    <form onSubmit={submit}>
+      <label title="How many factors each round opens">
+        Top k
+        <input
+          type="number"
+          required
+          min={1}
+          max={100}
+          value={draft.k}
+          onInput={(event) => setDraft({ ...draft, k: event.currentTarget.value })}
+        />
+      </label>
+      <label title="The least share of the variance that a factor needs to be opened">
+        Least share d, %
+        <input
+          type="number"
+          required
+          min={0}
+          max={100}
+          step="any"
+          value={draft.d}
+          onInput={(event) => setDraft({ ...draft, d: event.currentTarget.value })}
+        />
+      </label>
+      <button disabled={draft.k === current.k && draft.d === current.d}>Apply</button>
+    </form>
+  );
+}
+
+/** Steering for the run as a whole. */
+export function Controls({ report, steer }: { report: Report; steer: Steer }): VNode {
+  const { settings, paused } = report;
+  const restart = (): void => {
+    if (confirm("Forget the tree and start again from the root?")) steer({ action: "restart" });
+  };
+  return (
+    <>
+      {settings.watch.length === 0 && (
+        <Selection key={[settings.top_k, settings.min_share].join()} {...{ settings, steer }} />
+      )}
+      <button onClick={() => steer({ action: paused ? "resume" : "pause" })}>
+        {paused ? "Resume" : "Pause"}
+      </button>
+      <button onClick={restart}>Start over</button>
+    </>
+  );
+}

@@ -1,0 +1,55 @@
+import type { ComponentChildren, VNode } from "preact";
+import { targetName } from "../format";
+import type { Report } from "../report";
+
+interface Props {
+  report: Report;
+  live: boolean;
+  connected: boolean;
+  children: ComponentChildren;
+}
+
+function state({ report, live, connected }: Props): [label: string, tone: string] {
+  if (!live) return ["Saved report", "still"];
+  if (report.status === "target-exited") return ["Target exited", "alarm"];
+  if (report.status === "stopped") return ["Stopped", "still"];
+  if (!connected) return ["Disconnected", "alarm"];
+  return report.paused ? ["Paused", "still"] : ["Live", "good"];
+}
+
+function switchTheme(): void {
+  const { dataset } = document.documentElement;
+  const system = matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light";
+  dataset.theme = (dataset.theme ?? system) === "dark" ? "light" : "dark";
+}
+
+/** The bar on top: what is profiled, whether the page is live, and the controls. */
+export function Header(props: Props): VNode {
+  const { target } = props.report;
+  const [label, tone] = state(props);
+  return (
+    <header class="top">
+      <h1>
+        <svg viewBox="0 0 24 24" aria-hidden="true">
+          <path d="M3 5h18M8 12h13M13 19h8" />
+        </svg>
+        vprofd
+      </h1>
+      <span title={target.executable}>
+        <bdi>{targetName(target)}</bdi> <span class="muted">PID {target.pid}</span>
+      </span>
+      <span class={`pill ${tone}`} role="status">
+        {label}
+      </span>
+      <div class="tools">
+        {props.children}
+        <button onClick={switchTheme} aria-label="Switch between light and dark">
+          <svg class="icon" viewBox="0 0 16 16" aria-hidden="true">
+            <circle cx="8" cy="8" r="6.5" fill="none" />
+            <path d="M8 1.5a6.5 6.5 0 0 1 0 13z" />
+          </svg>
+        </button>
+      </div>
+    </header>
+  );
+}

@@ -1,0 +1,111 @@
+import type { VNode } from "preact";
+import { count, duration, percent, plural, shortName } from "../format";
+import type { Report } from "../report";
+
+interface Props {
+  report: Report;
+  running: boolean;
+}
+
+function headline({ report, running }: Props): string {
+  if (report.latency.count === 0) {
+    return running ? "Waiting for transactions." : "No transaction was measured.";
+  }
+  if (report.verdict) return shortName(report.verdict);
+  const [best] = report.findings;
+  if (!best) return running ? "Looking for the cause." : "No cause stood out.";
+  const names = best.functions.map(shortName).join(" with ");
+  return `${names} accounts for ${percent(best.share)} of the variance.`;
+}
+
+function refinement({ report, running }: Props): string {
+  if (report.status === "converged") return "Settled";
+  if (!running) return "Ended";
+  return report.paused ? "Paused" : "Refining";
+}
+
+function Figure({ label, value, note }: { label: string; value: string; note: string }): VNode {
+  return (
+    <div>
+      <dt>{label}</dt>
+      <dd class="value">{value}</dd>
+      <dd class="muted" title={note}>
+        {note}
+      </dd>
+    </div>
+  );
+}
+
+function Figures(props: Props): VNode {
+  const { latency, overhead, rounds, activity, lost, duration_ns } = props.report;
+  const relative = (ns: number, to: number): string => (ns / Math.max(to, 1)).toFixed(1);
+  return (
+    <dl class="figures">
+      <Figure
+        label="Mean latency"
+        value={duration(latency.mean_ns)}
+        note={`median ${duration(latency.p50_ns)}`}
+      />
+      <Figure
+        label="Standard deviation"
+        value={duration(latency.stddev_ns)}
+        note={`${relative(latency.stddev_ns, latency.mean_ns)} × the mean`}
+      />
+      <Figure
+        label="p99"
+        value={duration(latency.p99_ns)}
+        note={`p99.9 ${duration(latency.p999_ns)}, max ${duration(latency.max_ns)}`}
+      />
+      <Figure
+        label="Transactions measured"
+        value={count(latency.count)}
+        note={`in ${duration(duration_ns)}, ${lost ? count(lost) : "none"} lost`}
+      />
+      <Figure
+        label="Refinement"
+        value={refinement(props)}
+        note={[plural(rounds, "round"), ...(props.running && activity ? [activity] : [])].join(
+          ", ",
+        )}
+      />
+      <Figure
+        label="Estimated overhead"
+        value={percent(overhead.estimated)}
+        note={`measuring ${percent(overhead.measured_fraction)} of the time`}
+      />
+    </dl>
+  );
+}
+
+/** The verdict, and the figures behind it. */
+export function Summary(props: Props): VNode {
+  const { report, running } = props;
+  // Odd pieces are the percentages, which the eye should find first.
+  const pieces = headline(props).split(/(\d+(?:\.\d+)?%)/);
+  return (
+    <section class="summary">
+      {report.status === "target-exited" && (
+        <p class="notice" role="alert">
+          <strong>The target exited.</strong> This is the final report on PID {report.target.pid}.
+        </p>
+      )}
+      <p class="verdict" title={report.verdict}>
+        {pieces.map((piece, index) => (index % 2 ? <em key={index}>{piece}</em> : piece))}
+      </p>
+      {report.latency.count > 0 ? (
+        <Figures {...props} />
+      ) : (
+        <p class="muted">
+          {running
+            ? "vprofd is attached. Send the target some work, and the tree will grow here."
+            : "Profile the target again while it has work to do."}
+        </p>
+      )}
+      {report.warnings.map((warning) => (
+        <p class="notice" key={warning}>
+          <strong>Warning:</strong> {warning}
+        </p>
+      ))}
+    </section>
+  );
+}

@@ -1,0 +1,101 @@
+// Made-up reports, for shapes that a real run does not give on demand.
+
+import type { Finding, Report, TreeNode } from "../src/report";
+
+const time = { cpu: 0.1, blocked: 0.7, runqueue: 0.2 };
+
+/** A node named `f<id>`, unless `fields` says otherwise. */
+export function node(
+  id: number,
+  share: number,
+  children: TreeNode[] = [],
+  fields: Partial<TreeNode> = {},
+): TreeNode {
+  return {
+    id,
+    function: `f${id}`,
+    share,
+    interval: [share * 0.9, share * 1.1],
+    mean_ns: Math.round(share * 1e6),
+    calls_per_transaction: 1,
+    time,
+    state: children.length ? "open" : "leaf",
+    site: { module: 0, address: 4096 + id, file: null, line: null, inlined: [] },
+    body: children.length ? { share: 0.001, interval: null, mean_ns: 1000, time } : null,
+    covariances: [],
+    children,
+    ...fields,
+  };
+}
+
+/** Nodes 0 to `depth` in a chain, each with `width` negligible siblings. */
+export function chain(depth: number, width: number, id = 0): TreeNode {
+  if (id === depth) return node(id, 0.9);
+  const siblings = Array.from({ length: width }, (_, index) =>
+    node(1000 + id * width + index, 0.0001, [], { state: "retired" }),
+  );
+  return node(id, id ? 0.95 : 1, [chain(depth, width, id + 1), ...siblings]);
+}
+
+/** The least that vprofd loads; it fills in the rest. */
+export function minimal(tree: TreeNode, count = 1000): object {
+  const target = { pid: 1, kind: "generic", executable: "/bin/sample" };
+  const latency = { count, mean_ns: 1e6, stddev_ns: 2e6, p50_ns: 5e5, p99_ns: 9e6 };
+  return { format: 1, target, status: "stopped", rounds: 3, lost: 0, latency, findings: [], tree };
+}
+
+/** A report in which every text that comes from the target is `text` of its field's name. */
+export function everyField(text: (field: string) => string): Partial<Report> {
+  const site = { module: 0, address: 1, file: text("file"), line: 7, inlined: [text("inlined")] };
+  const leaf = node(1, 1.2, [], { function: text("function"), site });
+  const covariances: TreeNode["covariances"] = [{ nodes: [1, 2], share: -0.5, interval: null }];
+  const tree = node(0, 1, [leaf, node(2, 0.3)], { function: text("root"), covariances });
+  const blocker = { tid: 9, process: text("process"), statement: text("blocker"), fraction: 1 };
+  const finding: Finding = {
+    kind: "variance",
+    functions: [leaf.function],
+    share: 1.2,
+    interval: [1.05, 1.35],
+    score: 4,
+    specificity: 3,
+    paths: [{ calls: [tree.function, leaf.function], share: 1.2, node: 1, sites: [site] }],
+    mean_ns: 1.2e6,
+    time,
+    variance: { cpu: 0.03, blocked: 0.97, runqueue: 0 },
+    nature: "pathological",
+    calls: { per_transaction: 2, more_calls: 0.14, slower_calls: 0.86 },
+    waits: [{ event: text("wait"), fraction: 1 }],
+    blockers: [{ ...blocker, transaction_age_ns: 41e6, client_idle_ns: 39e6 }],
+    tail_share: 0.88,
+    transactions: 1000,
+    effective_transactions: 4,
+    thin_evidence: true,
+    prediction: { stddev_ns: 333e3, p99_ns: 2.22e6 },
+    advice: {
+      cause: "row-lock",
+      summary: text("summary"),
+      changes: [{ action: text("action"), price: text("price") }],
+    },
+  };
+  const part = (field: string) => [{ name: text(field), time_ns: 1e6 }];
+  const kind = { id: "a1", statements: [text("kind")], count: 1000, mean_ns: 1e6, stddev_ns: 2e6 };
+  return {
+    ...minimal(tree),
+    target: { pid: 1, kind: "generic", executable: text("executable"), version: text("version") },
+    verdict: text("verdict"),
+    findings: [finding],
+    statements: [{ text: text("statement"), share: 0.9, count: 1000, mean_ns: 1e6 }],
+    mix: { between: 0.27, within: 0.73, kinds: [{ ...kind, between: 1, within: 1 }] },
+    slowest: [
+      {
+        ...{ at_ns: 1e9, tid: 9, latency_ns: 3e6, time },
+        statements: part("slow statement"),
+        functions: part("slow function"),
+        waits: part("slow wait"),
+      },
+    ],
+    history: [{ number: 1, start_ns: 0, transactions: 10, probes: 2, opened: [text("opened")] }],
+    modules: [{ path: text("module"), build_id: null, debug_package: text("package") }],
+    warnings: [text("warning")],
+  };
+}
