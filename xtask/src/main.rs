@@ -5,7 +5,10 @@ mod daemon;
 mod database;
 mod demo;
 mod ebpf;
+mod install_check;
 mod lint;
+mod notices;
+mod package;
 mod setup;
 mod shell;
 mod soak;
@@ -32,6 +35,10 @@ enum Task {
     Lint,
     /// Lint, and run every test
     Test(test::Options),
+    /// Build a .deb and a tarball into target/dist
+    Package,
+    /// Install in each way that users do, and profile a server with each
+    InstallCheck,
     /// Profile a throwaway database under load, with the page
     Demo(demo::Options),
     /// Measure vprofd's overhead, beside bpftrace's
@@ -48,6 +55,8 @@ fn run(task: Task) -> Result<()> {
         Task::Web => web::run(),
         Task::Lint => lint::run(),
         Task::Test(options) => test::run(&options),
+        Task::Package => package::run(),
+        Task::InstallCheck => install_check::run(),
         Task::Demo(options) => demo::run(&options),
         Task::Bench(options) => bench::run(&options),
         Task::Soak(options) => soak::run(&options),
