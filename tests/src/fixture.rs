@@ -45,6 +45,12 @@ impl Program {
         Ok(Self { path, folder })
     }
 
+    /// Gives a function a name that no compiler would take.
+    pub fn rename(&self, function: &str, name: &str) -> Result<()> {
+        let rename = format!("--redefine-sym={function}={name}");
+        output(Command::new("objcopy").arg(rename).arg(&self.path)).map(drop)
+    }
+
     /// The folder that holds it, and that tests may write to.
     pub fn folder(&self) -> &Path {
         self.folder.path()

@@ -8,8 +8,9 @@ use crate::vprofd::{self, Running};
 
 /// The address and the token that vprofd printed.
 pub struct Page {
-    address: String,
-    token: String,
+    /// Such as `http://127.0.0.1:8080`.
+    pub address: String,
+    pub token: String,
     agent: ureq::Agent,
 }
 
@@ -37,6 +38,17 @@ pub fn attach(pid: u32, arguments: &[&str]) -> Result<(Running, Page)> {
 }
 
 impl Page {
+    /// The whole address, for a browser.
+    pub fn url(&self) -> String {
+        format!("{}/?token={}", self.address, self.token)
+    }
+
+    /// The latest metrics.
+    pub fn metrics(&self) -> Result<String> {
+        let url = format!("{}/metrics", self.address);
+        Ok(self.agent.get(url).call()?.into_body().read_to_string()?)
+    }
+
     /// The latest report.
     pub fn report(&self) -> Result<Value> {
         let url = format!("{}/api/v1/report", self.address);

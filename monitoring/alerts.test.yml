@@ -1,0 +1,44 @@
+# promtool test rules monitoring/alerts.test.yml
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+tests:
+  # 1,000 transactions a minute with a mean of 1 s. Their standard deviation is 1 s, until at
+  # two hours it triples on "rising", and for one minute only on "stall".
+  - interval: 1m
+    input_series:
+      - { series: 'vprof_latency_seconds_count{instance="rising"}', values: 0+1000x180 }
+      - { series: 'vprof_latency_seconds_sum{instance="rising"}', values: 0+1000x180 }
+      - series: vprof_latency_squared_seconds{instance="rising"}
+        values: 0+2000x120 250000+10000x59
+      - { series: 'vprof_latency_seconds_count{instance="stall"}', values: 0+1000x180 }
+      - { series: 'vprof_latency_seconds_sum{instance="stall"}', values: 0+1000x180 }
+      - series: vprof_latency_squared_seconds{instance="stall"}
+        values: 0+2000x120 900000+2000x59
+      - { series: 'vprof_latency_seconds_count{instance="restart"}', values: 0+1000x120 0+1000x59 }
+      - { series: 'vprof_latency_seconds_sum{instance="restart"}', values: 0+1000x120 0+1000x59 }
+      - { series: 'vprof_latency_squared_seconds{instance="restart"}', values: 0+2000x120 0+2000x59 }
+    alert_rule_test:
+      - { eval_time: 130m, alertname: VprofLatencyVarianceRising, exp_alerts: [] }
+      - eval_time: 145m
+        alertname: VprofLatencyVarianceRising
+        exp_alerts:
+          - exp_labels: { instance: rising, severity: warning }
+            exp_annotations:
+              summary: Latency on rising has become less predictable
+              description: >-
+                Its standard deviation is 3.0 times its median of the last day.
+                vprof_finding_share and vprofd's page name the cause.
+
+  - interval: 1m
+    input_series:
+      - { series: 'vprof_latency_seconds_count{instance="lossy"}', values: 0+1000x30 }
+      - { series: 'vprof_lost_transactions_total{instance="lossy",reason="ring_full"}', values: 0+100x30 }
+      - { series: 'vprof_latency_seconds_count{instance="sound"}', values: 0+1000x30 }
+      - { series: 'vprof_lost_transactions_total{instance="sound",reason="ring_full"}', values: 0+1x30 }
+    alert_rule_test:
+      - eval_time: 30m
+        alertname: VprofLosingTransactions
+        exp_alerts:
+          - exp_labels: { instance: lossy, severity: info }
+            exp_annotations:
+              summary: vprofd on lossy loses more than 1 in 20 transactions
