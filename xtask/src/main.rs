@@ -12,6 +12,7 @@ mod package;
 mod setup;
 mod shell;
 mod soak;
+mod study;
 mod test;
 mod web;
 
@@ -45,9 +46,12 @@ enum Task {
     Bench(bench::Options),
     /// Probe random functions of both servers under load, and check that no harm came of it
     Soak(soak::Options),
+    /// Reproduce the paper's case studies: profile, apply each remedy, and compare
+    Study(study::Options),
 }
 
 fn run(task: Task) -> Result<()> {
+    let caller = env::current_dir()?;
     env::set_current_dir(vprof_tests::workspace())?;
     match task {
         Task::Setup => setup::everything(),
@@ -60,6 +64,7 @@ fn run(task: Task) -> Result<()> {
         Task::Demo(options) => demo::run(&options),
         Task::Bench(options) => bench::run(&options),
         Task::Soak(options) => soak::run(&options),
+        Task::Study(options) => study::run(&options, &caller),
     }
 }
 
