@@ -1,2 +1,12 @@
 //! Types that cross the kernel boundary.
+//!
+//! Every type is plain data without padding, so both sides can view it as bytes.
 #![no_std]
+
+mod events;
+mod orders;
+mod session;
+
+pub use events::*;
+pub use orders::*;
+pub use session::*;

@@ -1,0 +1,104 @@
+//! Hooks: where transactions begin, pause and end.
+
+use vprof_common::{Session, UnknownReturn, event, hook, phase, probe_flag};
+
+use crate::{
+    calls,
+    hit::{Hit, STACK_SPAN},
+    maps::{self, RETURNS, Run},
+    mysql, postgres, thread,
+    transaction::{self, flag},
+};
+
+/// Runs the probe's hook. Takes and gives the thread's session while it is running.
+#[inline(always)]
+pub fn cross(
+    run: &mut Run,
+    hit: &Hit,
+    running: Option<&'static mut Session>,
+) -> Option<&'static mut Session> {
+    match hit.probe.hook {
+        hook::NONE => running,
+        hook::ROOT => enter_root(run, hit, running),
+        hook::MESSAGE => postgres::message(run, hit),
+        hook::AWAIT_MESSAGE => {
+            postgres::await_message(run, hit, running?);
+            None
+        }
+        hook::STATEMENT => running.map(|session| {
+            postgres::statement(hit, session);
+            session
+        }),
+        _ => running.map(|session| {
+            mysql::observe(run, hit, session);
+            session
+        }),
+    }
+}
+
+#[inline(always)]
+fn enter_root(
+    run: &mut Run,
+    hit: &Hit,
+    running: Option<&'static mut Session>,
+) -> Option<&'static mut Session> {
+    let root_stack = hit.return_slot() + 8;
+    if let Some(session) = running
+        && session.root_stack.wrapping_sub(root_stack).wrapping_sub(1) < STACK_SPAN
+    {
+        // The root has called itself.
+        return Some(session);
+    }
+    if !return_is_probed(run, hit) {
+        return None;
+    }
+    let key = if run.is_mysql() {
+        mysql::bind_connection(run, hit)
+    } else {
+        hit.task
+    };
+    let session = transaction::claim(run, key, hit.task)?;
+    if session.phase == phase::RUNNING {
+        calls::close_up_to(session, u64::MAX, 0);
+        transaction::abandon(run, session);
+    }
+    session.root_stack = root_stack;
+    if run.is_mysql() {
+        return mysql::enter_command(run, hit, session);
+    }
+    transaction::begin(run, session, hit.now, false);
+    session.flags |= flag::EXECUTED;
+    Some(session)
+}
+
+/// The root has returned, or has been unwound.
+#[inline(always)]
+pub fn leave_root(run: &mut Run, hit: &Hit, session: &mut Session) {
+    if !run.is_mysql() || mysql::leave_command(run, hit, session) {
+        transaction::end(run, session, hit.now);
+    }
+}
+
+/// Whether a probe will see the function just entered return. If not, asks the daemon for one.
+#[inline(always)]
+pub fn return_is_probed(run: &Run, hit: &Hit) -> bool {
+    if hit.probe.flags & probe_flag::HAS_RETURN_PROBE != 0 {
+        return true;
+    }
+    let address: u64 = thread::read(hit.return_slot()).unwrap_or(0);
+    if RETURNS.get_ptr(address).is_some() {
+        return true;
+    }
+    if thread::is_in_family(run.control) {
+        let pid = thread::ids(run.control).0;
+        maps::send(
+            &UnknownReturn {
+                kind: event::UNKNOWN_RETURN,
+                pid,
+                address,
+            },
+            0,
+        );
+    }
+    false
+}

@@ -1,0 +1,166 @@
+//! The shadow stack: opening and closing timed calls.
+//!
+//! Calls are closed by comparing stack pointers, so `longjmp`, exceptions and tail calls need
+//! nothing of their own.
+
+use aya_ebpf::programs::ProbeContext;
+use vprof_common::{
+    BUCKETS, EdgeKey, MAX_DEPTH, MAX_ENTRIES, MAX_WATCHED, NESTED, NO_ENTRY, NO_REGISTER, Probe,
+    Session, probe_flag,
+};
+
+use crate::{
+    maps::{self, below},
+    thread::{self, register},
+};
+
+/// Closes every call that was made with the stack pointer at or below `stack`.
+///
+/// A function of its own, so that the verifier walks the loop once for each caller's state.
+#[inline(never)]
+pub fn close_up_to(session: &mut Session, stack: u64, clock_ns: i64) {
+    for _ in 0..MAX_DEPTH {
+        if session.depth == 0 {
+            return;
+        }
+        let frame = &session.frames[below::<MAX_DEPTH>(session.depth - 1)];
+        if frame.stack > stack {
+            return;
+        }
+        let entry = &mut session.entries[below::<MAX_ENTRIES>(frame.entry)];
+        entry.time_ns += clock_ns - frame.clock_ns;
+        entry.blocked_ns += session.transaction.blocked_ns - frame.blocked_ns;
+        entry.runqueue_ns += session.transaction.runqueue_ns - frame.runqueue_ns;
+        session.watching[below::<MAX_WATCHED>(frame.node)] = 0;
+        session.depth -= 1;
+    }
+}
+
+/// The entry of the innermost open call.
+#[inline(always)]
+pub fn innermost_entry(session: &Session) -> u32 {
+    match session.depth {
+        0 => NO_ENTRY,
+        depth => session.frames[below::<MAX_DEPTH>(depth - 1)].entry,
+    }
+}
+
+/// Times the call about to be made, if the plan has it under the innermost open node.
+#[inline(always)]
+pub fn open_site(
+    context: &ProbeContext,
+    probe: &Probe,
+    session: &mut Session,
+    clock_ns: i64,
+) -> Option<()> {
+    if probe.flags & probe_flag::CONDITIONAL != 0 && !is_taken(context, probe) {
+        return None;
+    }
+    let parent = match session.depth {
+        0 => 0,
+        depth => session.frames[below::<MAX_DEPTH>(depth - 1)].node,
+    };
+    let plan = session.transaction.plan;
+    let mut key = EdgeKey {
+        parent,
+        site: probe.site,
+        target: 0,
+    };
+    let mut node = maps::edge(&key, plan)?;
+    if probe.flags & probe_flag::INDIRECT != 0 {
+        key.target = target(context, probe);
+        if let Some(known) = maps::edge(&key, plan) {
+            node = known;
+            key.target = 0;
+        }
+    }
+    // A tail call is made with the return address still on the stack.
+    let popped = if probe.flags & probe_flag::TAIL != 0 {
+        8
+    } else {
+        0
+    };
+    let stack = thread::saved::<{ register::RSP }>(context) + popped;
+    open(session, node, key.target, stack, clock_ns);
+    Some(())
+}
+
+/// Times a watched function's call, unless an outer call of it is timed already.
+#[inline(always)]
+pub fn open_watched(session: &mut Session, node: u32, stack: u64, clock_ns: i64) {
+    let index = below::<MAX_WATCHED>(node);
+    if session.watching[index] == 0 {
+        let depth = session.depth;
+        open(
+            session,
+            node,
+            if depth == 0 { 0 } else { NESTED },
+            stack,
+            clock_ns,
+        );
+        session.watching[index] = u8::from(session.depth != depth);
+    }
+}
+
+#[inline(never)]
+fn open(session: &mut Session, node: u32, target: u64, stack: u64, clock_ns: i64) {
+    let used = session.transaction.entries;
+    // Nodes are numbered in sequence, so they fill the lower half without colliding.
+    let bucket = match target {
+        0 => node % (BUCKETS as u32 / 2),
+        _ => (node ^ (target >> 4) as u32).wrapping_mul(0x9e37_79b1) >> 22 | (BUCKETS as u32 / 2),
+    };
+    let bucket = &mut session.buckets[below::<BUCKETS>(bucket)];
+    let mut index = u32::from(*bucket);
+    let found = &session.entries[below::<MAX_ENTRIES>(index)];
+    let is_new = index >= used || found.node != node || found.target != target;
+    if session.depth as usize >= MAX_DEPTH || (is_new && used as usize >= MAX_ENTRIES - 1) {
+        session.transaction.incomplete = 1;
+        return;
+    }
+    if is_new {
+        index = used;
+        *bucket = used as u16;
+        session.transaction.entries = used + 1;
+        let entry = &mut session.entries[below::<MAX_ENTRIES>(index)];
+        entry.node = node;
+        entry.calls = 0;
+        entry.target = target;
+        entry.time_ns = 0;
+        entry.blocked_ns = 0;
+        entry.runqueue_ns = 0;
+    }
+    session.entries[below::<MAX_ENTRIES>(index)].calls += 1;
+    let frame = &mut session.frames[below::<MAX_DEPTH>(session.depth)];
+    frame.stack = stack;
+    frame.clock_ns = clock_ns;
+    frame.blocked_ns = session.transaction.blocked_ns;
+    frame.runqueue_ns = session.transaction.runqueue_ns;
+    frame.node = node;
+    frame.entry = index;
+    session.depth += 1;
+}
+
+#[inline(always)]
+fn is_taken(context: &ProbeContext, probe: &Probe) -> bool {
+    let flags = thread::saved::<{ register::FLAGS }>(context);
+    let row = (flags & 1) | (flags >> 1 & 2) | (flags >> 4 & 12) | (flags >> 7 & 16);
+    probe.taken_when >> row & 1 != 0
+}
+
+/// Where an indirect call leads; 0 if its slot cannot be read.
+#[inline(always)]
+fn target(context: &ProbeContext, probe: &Probe) -> u64 {
+    let mut address = probe.displacement as u64;
+    if probe.base != NO_REGISTER {
+        address = address.wrapping_add(thread::saved_at(context, probe.base));
+    }
+    if probe.index != NO_REGISTER {
+        let index = thread::saved_at(context, probe.index);
+        address = address.wrapping_add(index.wrapping_mul(u64::from(probe.scale)));
+    }
+    if probe.flags & probe_flag::DEREFERENCE == 0 {
+        return address;
+    }
+    thread::read(address).unwrap_or(0)
+}

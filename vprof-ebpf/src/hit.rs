@@ -1,0 +1,130 @@
+//! What happens at a probed instruction: calls end, a boundary is crossed, a call begins.
+
+use aya_ebpf::{EbpfContext, helpers::bpf_get_attach_cookie, programs::ProbeContext};
+use aya_log_ebpf::warn;
+use vprof_common::{HitSample, Probe, SAMPLE_EVERY, Session, event, hook, phase, probe_flag};
+
+use crate::{
+    boundary, calls,
+    maps::{self, PROBES, Run},
+    thread::{self, register},
+    transaction,
+};
+
+/// No stack is this deep, so code that far from the root runs on another stack.
+pub const STACK_SPAN: u64 = 64 << 20;
+
+/// One probe hit.
+pub struct Hit<'a> {
+    pub context: &'a ProbeContext,
+    pub probe: &'static Probe,
+    pub task: u64,
+    pub now: u64,
+}
+
+impl Hit<'_> {
+    #[inline(always)]
+    pub fn register<const INDEX: usize>(&self) -> u64 {
+        thread::saved::<INDEX>(self.context)
+    }
+
+    /// Where the function just entered has its return address.
+    #[inline(always)]
+    pub fn return_slot(&self) -> u64 {
+        self.register::<{ register::RSP }>() + u64::from(self.probe.entry_growth)
+    }
+}
+
+#[inline(always)]
+pub fn handle(context: &ProbeContext) -> Option<()> {
+    let mut run = Run::get()?;
+    // SAFETY: the argument is this program's context.
+    let cookie = unsafe { bpf_get_attach_cookie(context.as_ptr()) } as u32;
+    let Some(probe) = PROBES.get(cookie) else {
+        warn!(context, "a probe fired with the unknown cookie {}", cookie);
+        return None;
+    };
+    run.counters.hits += 1;
+    run.counters.cost_ns += u64::from(probe.cost_ns);
+    if run.control.epoch == 0 {
+        return None;
+    }
+    let task = thread::task();
+    let session = run
+        .session_of(task)
+        .filter(|session| session.phase == phase::RUNNING);
+    if run.counters.hits.is_multiple_of(SAMPLE_EVERY) {
+        sample(
+            &mut run,
+            cookie,
+            session.as_ref().map_or(u64::MAX, |session| session.hits),
+        );
+    }
+    if session.is_none() && probe.hook == hook::NONE {
+        return None;
+    }
+    let hit = Hit {
+        context,
+        probe,
+        task,
+        now: thread::now(),
+    };
+    let session = session.and_then(|session| close_calls(&mut run, &hit, session));
+    let session = boundary::cross(&mut run, &hit, session)?;
+    if session.transaction.plan != 0 {
+        open_calls(&run, &hit, session);
+    }
+    session.hits += 1;
+    session.skew_ns = session.skew_ns.wrapping_add(u64::from(probe.cost_ns));
+    Some(())
+}
+
+/// Closes what has returned. Gives the session back if its command still runs on this stack.
+#[inline(always)]
+fn close_calls(
+    run: &mut Run,
+    hit: &Hit,
+    session: &'static mut Session,
+) -> Option<&'static mut Session> {
+    let stack = hit.register::<{ register::RSP }>() + u64::from(hit.probe.exit_growth);
+    let root_stack = session.root_stack;
+    if root_stack != 0 && root_stack.abs_diff(stack) > STACK_SPAN {
+        return None;
+    }
+    calls::close_up_to(session, stack, transaction::clock(session, hit.now));
+    if root_stack != 0 && stack >= root_stack {
+        boundary::leave_root(run, hit, session);
+        return None;
+    }
+    Some(session)
+}
+
+#[inline(always)]
+fn open_calls(run: &Run, hit: &Hit, session: &mut Session) {
+    let clock_ns = transaction::clock(session, hit.now);
+    if hit.probe.watched != 0 {
+        if boundary::return_is_probed(run, hit) {
+            calls::open_watched(session, hit.probe.watched, hit.return_slot() + 8, clock_ns);
+        } else {
+            session.transaction.incomplete = 1;
+        }
+    } else if hit.probe.flags & probe_flag::SITE != 0 {
+        calls::open_site(hit.context, hit.probe, session, clock_ns);
+    }
+}
+
+#[inline(always)]
+fn sample(run: &mut Run, cookie: u32, transaction_hits: u64) {
+    let now = thread::now();
+    let counters = &mut *run.counters;
+    let sample = HitSample {
+        kind: event::HIT_SAMPLE,
+        cookie,
+        elapsed_ns: now - counters.sampled_at,
+        cost_ns: counters.cost_ns - counters.sampled_cost_ns,
+        transaction_hits,
+    };
+    counters.sampled_at = now;
+    counters.sampled_cost_ns = counters.cost_ns;
+    maps::send(&sample, 0);
+}
