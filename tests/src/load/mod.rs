@@ -118,6 +118,14 @@ impl Load {
         Ok(self.process.exit_status()?.is_none())
     }
 
+    /// Holds the load still while `work` runs.
+    pub fn without<T>(&mut self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.process.signal(Signal::SIGSTOP)?;
+        let outcome = work();
+        self.process.signal(Signal::SIGCONT)?;
+        outcome
+    }
+
     /// Lets each connection finish its transaction, then ends the load.
     /// A load with a count of transactions runs to that count.
     pub fn stop(mut self) -> Result<Summary> {

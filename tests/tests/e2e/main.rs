@@ -1,6 +1,7 @@
 //! End-to-end tests: one module a topic.
 
 mod comparing;
+mod databases;
 mod distortion;
 mod expect;
 mod finding_the_process;

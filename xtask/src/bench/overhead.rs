@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use rand::seq::SliceRandom;
 use serde::Serialize;
-use vprof_tests::load::Pace;
+use vprof_tests::load::{Load, Pace, Summary};
 use vprof_tests::page;
 use vprof_tests::tpcc::Tpcc;
 use vprof_tests::vprofd::number;
@@ -164,10 +164,10 @@ fn measure(
         .iter()
         .map(|&s| (s, Vec::new(), Vec::new()))
         .collect();
-    let mut summary = vprof_tests::load::Summary::default();
+    let mut summary = Summary::default();
     for _ in 0..options.repeats {
         database.prepare(workload)?;
-        let load = database.load(workload, pace)?;
+        let mut load = database.load(workload, pace)?;
         thread::sleep(WARM_UP);
         for (setting, pairs, estimates) in &mut rows {
             let count = pairs_in(options.seconds * patience(setting));
@@ -188,7 +188,7 @@ fn measure(
                     continue;
                 }
             };
-            pairs.extend(bracket(database, count, || {
+            pairs.extend(bracket(database, &mut load, count, || {
                 attach_peer(database, &functions)
             })?);
         }
@@ -206,11 +206,12 @@ fn measure(
     Ok(())
 }
 
-/// A small effect needs more slices than a large one.
+/// A small effect needs more slices than a large one, and so do pairs that lie far apart.
 fn patience(setting: &Setting) -> u64 {
     match (setting.profiler, setting.functions, setting.rate) {
         (_, None, _) => 16,
         (Profiler::Vprofd, _, Some(_)) => 3,
+        (Profiler::Bpftrace | Profiler::Dtrace, ..) => 2,
         _ => 1,
     }
 }
@@ -263,6 +264,7 @@ fn toggle(
 /// A tracer cannot pause, so half of the slices without it come before it and half after.
 fn bracket(
     database: &Database,
+    load: &mut Load,
     count: usize,
     attach: impl FnOnce() -> Result<Peer>,
 ) -> Result<Vec<Pair>> {
@@ -272,9 +274,12 @@ fn bracket(
             .collect()
     };
     let mut off = slices(count.div_ceil(2), None)?;
-    let peer = attach()?;
+    // Each probe waits for the kernel's grace periods, which are shorter on an idle machine.
+    let peer = load.without(attach)?;
+    thread::sleep(WARM_UP / 4);
     let on = slices(count, Some(peer.pid()))?;
-    peer.stop()?;
+    load.without(|| peer.stop())?;
+    thread::sleep(WARM_UP / 4);
     off.extend(slices(count / 2, None)?);
     Ok(off
         .into_iter()
