@@ -81,6 +81,27 @@ impl Body {
         continues.then_some(index + 1)
     }
 
+    /// The instructions that control can pass to.
+    pub fn successors(&self, index: usize) -> impl Iterator<Item = usize> {
+        self.next(index)
+            .into_iter()
+            .chain(paired_with(&self.jumps, index))
+    }
+
+    /// Whether the instruction is a call, or a jump out of the function.
+    pub fn leaves_at(&self, index: usize) -> bool {
+        let instruction = &self.instructions[index];
+        instruction.is_call_near()
+            || instruction.is_call_near_indirect()
+            || instruction.is_jmp_near_indirect() && !self.is_switch(index)
+            || jump_target(instruction).is_some_and(|target| !self.contains(target))
+    }
+
+    /// The function's own range, then its cold parts.
+    pub fn parts(&self) -> impl Iterator<Item = Range> {
+        self.parts.iter().map(|(range, _)| *range)
+    }
+
     /// The instructions that jump to this one.
     pub fn jumps_to(&self, index: usize) -> impl Iterator<Item = usize> {
         paired_with(&self.arrivals, index)
@@ -109,12 +130,7 @@ impl Body {
         let mut pending = vec![from];
         while let Some(index) = pending.pop() {
             if Some(index) != avoid && !std::mem::replace(&mut seen[index], true) {
-                pending.extend(self.next(index));
-                if !falls_through(&self.instructions[index])
-                    || self.instructions[index].is_jcc_short_or_near()
-                {
-                    pending.extend(paired_with(&self.jumps, index));
-                }
+                pending.extend(self.successors(index));
             }
         }
         seen

@@ -26,6 +26,8 @@ pub enum BinaryError {
     },
     #[error("{} cannot be matched to the program, because one of them has no build id; link with -Wl,--build-id, or put the file where the program's .gnu_debuglink says", path.display())]
     NoBuildId { path: PathBuf },
+    #[error("{} is stripped too; give the .debug file from the debug package, or a copy that was never stripped", path.display())]
+    Stripped { path: PathBuf },
     #[error("{} {lack}; give the program as it was built or installed", path.display())]
     NoCode { path: PathBuf, lack: &'static str },
     #[error("cannot unpack {}: {cause}; set TMPDIR to a directory with room", path.display())]

@@ -45,7 +45,7 @@ impl Binary {
         u64::from_str_radix(digits, 16).ok().map(Address)
     }
 
-    /// As [`Binary::find`], but says why there is no such function.
+    /// As [`Binary::find`], but also tries inferred names, and says why there is no such function.
     pub fn find_or_explain(&self, name: &str) -> Result<Vec<Address>, BinaryError> {
         let found = self.find(name);
         if !found.is_empty() {
@@ -68,7 +68,11 @@ impl Binary {
                 advice,
             });
         }
-        let into = self.inlined_into(name);
+        let (inferred, holders) = self.find_inferred(name);
+        if !inferred.is_empty() {
+            return Ok(inferred);
+        }
+        let into = self.inlined_into(name, holders);
         if !into.is_empty() {
             return Err(BinaryError::Inlined {
                 module,
@@ -84,9 +88,11 @@ impl Binary {
     }
 
     /// The first few functions that hold an inlined copy of `name`.
-    fn inlined_into(&self, name: &str) -> Vec<String> {
+    fn inlined_into(&self, name: &str, known: Vec<Address>) -> Vec<String> {
         let copies = self.debug.inlined_copies(name).into_iter();
-        let holders = copies.filter_map(|copy| self.function_at(Address(copy)));
+        let holders = copies
+            .filter_map(|copy| self.function_at(Address(copy)))
+            .chain(known);
         let holders: BTreeSet<String> = holders.map(|holder| self.name(holder).text).collect();
         let more = holders.len().saturating_sub(2 * SUGGESTIONS);
         let more = (more > 0).then(|| format!("and {more} more"));
@@ -183,12 +189,22 @@ impl Binary {
 
     /// The real name, or else an inferred one, or else the address.
     pub fn name(&self, function: Address) -> Name {
-        let text = self
-            .symbol_name(function)
-            .unwrap_or_else(|| format!("{}+{function}", self.module));
-        Name {
-            text,
-            inferred: false,
+        let place = || format!("{}+{function}", self.module);
+        if let Some(text) = self.symbol_name(function) {
+            return Name {
+                text,
+                inferred: false,
+            };
+        }
+        match self.label(function) {
+            Some(label) => Name {
+                text: format!("{} [inferred, {}]", label.text, place()),
+                inferred: true,
+            },
+            None => Name {
+                text: place(),
+                inferred: false,
+            },
         }
     }
 }

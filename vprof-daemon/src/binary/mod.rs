@@ -13,6 +13,7 @@ mod dwarf;
 mod elf;
 mod error;
 mod imports;
+mod infer;
 mod lookup;
 mod points;
 mod ranges;
@@ -25,6 +26,7 @@ use std::sync::{Arc, OnceLock};
 
 pub use debug::{DebugInfo, DebugSources};
 pub use error::BinaryError;
+pub use infer::{Basis, Label};
 pub use types::{
     Address, CallSite, Callee, Exit, FileOffset, Name, Operand, ProbePoint, Register, Source,
 };
@@ -32,6 +34,7 @@ pub use types::{
 use callers::References;
 use elf::Elf;
 use imports::Imports;
+use infer::Evidence;
 use ranges::Ranges;
 
 /// A file's build id, read from its headers alone.
@@ -75,6 +78,7 @@ pub struct Binary {
     ranges: Ranges,
     imports: OnceLock<Imports>,
     references: OnceLock<References>,
+    evidence: Evidence,
 }
 
 impl std::fmt::Debug for Binary {
@@ -107,6 +111,7 @@ impl Binary {
             debug,
             imports: OnceLock::new(),
             references: OnceLock::new(),
+            evidence: Evidence::default(),
         })
     }
 
@@ -125,9 +130,24 @@ impl Binary {
         self.debug.warnings()
     }
 
-    /// Where an instruction comes from, if there is DWARF.
+    /// Where an instruction comes from, if there is DWARF. For a function's entry, that is the
+    /// function's own file, even if it begins with inlined code.
     pub fn source(&self, address: Address) -> Option<Source> {
-        self.debug.source(address)
+        let starts_with_call = || {
+            let first = self
+                .body(address)
+                .and_then(|body| Some(body.leaves_at(body.index_of(address.0)?)));
+            first.unwrap_or(false)
+        };
+        let source = self.debug.source(address)?;
+        let is_entry = self
+            .ranges
+            .at(address.0)
+            .is_some_and(|range| range.start == address.0 && !range.cold);
+        if is_entry && !source.inlined.is_empty() && !starts_with_call() {
+            return self.debug.definition(address);
+        }
+        Some(source)
     }
 
     /// Where the names and lines come from.

@@ -149,6 +149,12 @@ impl Ranges {
         range.contains(address).then_some(*range)
     }
 
+    /// A range's position in [`Ranges::all`].
+    pub fn index_of(&self, range: Range) -> usize {
+        self.ranges
+            .partition_point(|other| other.start < range.start)
+    }
+
     /// The ranges that overlap `from..to`.
     pub fn overlapping(&self, from: u64, to: u64) -> &[Range] {
         let rest = &self.ranges[self.ranges.partition_point(|range| range.end <= from)..];

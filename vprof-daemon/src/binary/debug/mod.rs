@@ -117,6 +117,16 @@ impl DebugInfo {
         source
     }
 
+    /// The file and first line of the function whose entry is `function`, if there is DWARF.
+    pub fn definition(&self, function: Address) -> Option<Source> {
+        let own = self.ask(|dwarf| dwarf.own_code(function.0))??;
+        let source = self.source(Address(own))?;
+        Some(Source {
+            inlined: Vec::new(),
+            ..source
+        })
+    }
+
     /// What was wrong with the debug files met so far.
     pub fn warnings(&self) -> Vec<String> {
         lock(&self.warnings).clone()

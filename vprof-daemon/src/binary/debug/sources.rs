@@ -47,8 +47,14 @@ impl DebugSources {
         for path in &self.debug_files {
             let file = Elf::open(path, path)?;
             let found = file.build_id();
-            if links::is_auxiliary(&file) || found.as_ref().is_some_and(|id| build_ids.contains(id))
-            {
+            if links::is_auxiliary(&file) {
+                continue;
+            }
+            if found.as_ref().is_some_and(|id| build_ids.contains(id)) {
+                let tables = [".symtab", ".debug_info", ".gnu_debugdata"];
+                if tables.iter().all(|name| file.section(name).is_none()) {
+                    return Err(BinaryError::Stripped { path: path.clone() });
+                }
                 continue;
             }
             return Err(match (found, build_ids) {

@@ -148,6 +148,23 @@ impl Dwarf {
         (source != Source::default()).then_some(source)
     }
 
+    /// The first address from `entry` on that is not in an inlined call; `entry` if there is none.
+    pub fn own_code(&mut self, entry: u64) -> Option<u64> {
+        self.load(entry)?;
+        let Some(tree) = &self.parsed.front()?.tree else {
+            return Some(entry);
+        };
+        let mut address = entry;
+        for _ in 0..MAX_INLINED {
+            match tree.at(address).as_slice() {
+                [function] if function.start <= entry => return Some(address),
+                [function, inlined, ..] if function.start <= entry => address = inlined.end,
+                _ => break,
+            }
+        }
+        Some(entry)
+    }
+
     /// Visits the entries of every unit that has code.
     fn each_tree(&mut self, mut visit: impl FnMut(&Tree, &mut Namer)) {
         let mut offsets: Vec<usize> = self.extents.iter().map(|extent| extent.2).collect();

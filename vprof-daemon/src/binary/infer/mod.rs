@@ -1,0 +1,170 @@
+//! Labels for functions that have no symbol, from what their code shows.
+
+mod constants;
+mod pointers;
+mod reports;
+mod strings;
+mod vtables;
+mod waits;
+
+use std::sync::{Mutex, OnceLock, PoisonError};
+
+use rustc_hash::FxHashMap;
+
+use super::body::Body;
+use super::{Address, Binary};
+use strings::{Origin, Strings};
+use vtables::Classes;
+
+/// Directories of MariaDB's and MySQL's source, and what their users call them.
+const COMPONENTS: [(&str, &str); 5] = [
+    ("storage/innobase/", "InnoDB"),
+    ("storage/maria/", "Aria"),
+    ("storage/myisam/", "MyISAM"),
+    ("storage/rocksdb/", "MyRocks"),
+    ("storage/perfschema/", "Performance Schema"),
+];
+
+/// What a label rests on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Basis {
+    /// The function name in its error reports: `XLogWrite`.
+    Report,
+    /// Its vtable, and a related class's symbols: `ha_innobase::write_row`.
+    Vtable,
+    /// A reported name that may be an inlined helper's: `CommitTransaction or its caller`.
+    UnsureReport,
+    /// The wait that it announces: `InnoDB disk wait`.
+    Wait,
+    /// Its vtable alone: `virtual method 3 of Log`.
+    Slot,
+    /// Where it came from and what it calls: `InnoDB code in os0file.cc that calls fsync`.
+    Context,
+}
+
+/// What a function without a symbol appears to be.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Label {
+    pub basis: Basis,
+    pub text: String,
+}
+
+impl Label {
+    fn new(basis: Basis, text: String) -> Self {
+        Self { basis, text }
+    }
+
+    /// Whether it claims to be the function's name, rather than describe it.
+    pub fn is_name(&self) -> bool {
+        matches!(self.basis, Basis::Report | Basis::Vtable)
+    }
+}
+
+/// Indexes of the whole file, each built when a label first needs it.
+#[derive(Default)]
+pub struct Evidence {
+    strings: OnceLock<Strings>,
+    classes: OnceLock<Classes>,
+    labels: Mutex<FxHashMap<Address, Option<Label>>>,
+}
+
+impl Binary {
+    fn strings(&self) -> &Strings {
+        self.evidence.strings.get_or_init(|| Strings::scan(self))
+    }
+
+    fn classes(&self) -> &Classes {
+        self.evidence.classes.get_or_init(|| Classes::scan(self))
+    }
+
+    /// What the code of a function that has no symbol says about it.
+    pub fn label(&self, function: Address) -> Option<Label> {
+        if self.debug.symbols.best_name(function.0).is_some() {
+            return None;
+        }
+        let labels = || {
+            self.evidence
+                .labels
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+        };
+        if let Some(known) = labels().get(&function) {
+            return known.clone();
+        }
+        let label = self.infer(&self.body(function)?);
+        labels().insert(function, label.clone());
+        label
+    }
+
+    fn infer(&self, body: &Body) -> Option<Label> {
+        let function = Address(body.entry);
+        let named = self
+            .virtual_name(function)
+            .into_iter()
+            .chain(self.reported_name(body));
+        let best = named.min_by_key(|label| label.basis);
+        if best.as_ref().is_some_and(|label| label.basis < Basis::Wait) {
+            return best;
+        }
+        let origin = self.file_named_by(body.parts()).map(Origin::File);
+        let (path, file) = match origin.or_else(|| self.origin_by_neighbours(function)) {
+            Some(Origin::File(path)) => (path, path.rsplit('/').next()),
+            Some(Origin::Directory(path)) => (path, None),
+            None => ("", None),
+        };
+        let component = COMPONENTS
+            .iter()
+            .find(|(directory, _)| path.contains(directory));
+        let component = component
+            .map(|(_, name)| format!("{name} "))
+            .unwrap_or_default();
+        if let Some(waits) = self.announced_waits(body) {
+            return Some(Label::new(Basis::Wait, component + &waits));
+        }
+        best.or_else(|| {
+            let file = file.map(|file| format!(" in {file}")).unwrap_or_default();
+            let calls = self
+                .blocking_callee(body)
+                .map(|callee| format!(" that calls {callee}"));
+            let text = format!("{component}code{file}{}", calls.unwrap_or_default());
+            (text != "code").then(|| Label::new(Basis::Context, text))
+        })
+    }
+
+    /// The functions without symbols that are labelled `name`, and the others that hold its code.
+    pub(super) fn find_inferred(&self, name: &str) -> (Vec<Address>, Vec<Address>) {
+        if self.debug.has_all_names() || name.is_empty() {
+            return Default::default();
+        }
+        let strings = self.uses_of_text(name).into_iter();
+        let mut candidates: Vec<Address> = strings
+            .flat_map(|string| self.reporting_functions(string))
+            .collect();
+        candidates.sort_unstable();
+        candidates.dedup();
+        let reports_it = |&function: &Address| {
+            self.body(function)
+                .is_some_and(|body| self.reporters(&body).iter().any(|r| r.name == name))
+        };
+        let holders = candidates.iter().copied().filter(reports_it).collect();
+        if let Some((class, _)) = name.rsplit_once("::") {
+            candidates.extend(self.methods_of(class));
+        }
+        if name.ends_with(" wait") {
+            let direct = self
+                .find(waits::ANNOUNCER)
+                .into_iter()
+                .flat_map(|at| self.callers(at));
+            let sites = direct.chain(self.import_callers(waits::ANNOUNCER));
+            candidates.extend(sites.map(|(caller, _)| caller));
+        }
+        candidates.sort_unstable();
+        candidates.dedup();
+        candidates.retain(|&function| {
+            self.label(function).is_some_and(|label| {
+                label.text == name || label.text.split(" or ").next() == Some(name)
+            })
+        });
+        (candidates, holders)
+    }
+}

@@ -1,0 +1,181 @@
+//! Which code refers to which constant strings, and so which source file it came from.
+
+use std::collections::BTreeMap;
+
+use crate::binary::elf::c_string;
+use crate::binary::ranges::Range;
+use crate::binary::{Address, Binary};
+
+const MAX_STRING: usize = 512;
+/// How many functions away a neighbour still says where code came from.
+const MAX_DISTANCE: usize = 400;
+
+/// References from code into `.rodata`, found by their bytes alone.
+#[derive(Debug, Default)]
+pub struct Strings {
+    base: u64,
+    /// The offset in `.rodata` and the index of the range that refers to it; sorted.
+    uses: Vec<(u32, u32)>,
+    /// The names of source files, by offset.
+    paths: BTreeMap<u32, String>,
+    /// The index of a range and the offset of a source file's name that it refers to; sorted.
+    files: Vec<(u32, u32)>,
+}
+
+/// Where code came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin<'a> {
+    File(&'a str),
+    /// The directory that the code on both sides shares, with its final slash.
+    Directory(&'a str),
+}
+
+/// Whether `text` is what `__FILE__` gives in a file that is compiled by itself.
+pub fn is_source_file(text: &str) -> bool {
+    let is_path = text
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"_-+./~".contains(&byte));
+    let (stem, extension) = text.rsplit_once('.').unwrap_or_default();
+    is_path && stem.len() > 1 && matches!(extension, "c" | "cc" | "cpp" | "cxx" | "y" | "yy" | "l")
+}
+
+impl Strings {
+    /// Scans all the code of `binary`.
+    pub fn scan(binary: &Binary) -> Self {
+        let Some(section) = binary.file.section(".rodata") else {
+            return Self::default();
+        };
+        let data = binary.file.contents(section).unwrap_or_default();
+        let mut this = Self {
+            base: section.address,
+            ..Self::default()
+        };
+        let fixed = binary.file.fixed;
+        binary.each_range(|number, range, code| {
+            for (at, &[first, second, a, b, c, d]) in code.array_windows().enumerate() {
+                let value = i32::from_le_bytes([a, b, c, d]).into();
+                let target = match (first, second) {
+                    // lea register, [rip + value]
+                    (0x8d, _) if second & 0xc7 == 5 => {
+                        (range.start + at as u64 + 6).wrapping_add_signed(value)
+                    }
+                    // mov register, value
+                    (_, 0xb8..=0xbf) if fixed => value.cast_unsigned(),
+                    _ => continue,
+                };
+                let offset = target.wrapping_sub(section.address);
+                if offset < data.len() as u64 {
+                    this.uses.push((offset as u32, number as u32));
+                }
+            }
+        });
+        this.uses.sort_unstable();
+        this.uses.dedup();
+        this.uses.shrink_to_fit();
+        for users in this.uses.chunk_by(|a, b| a.0 == b.0) {
+            let offset = users[0].0;
+            let text = c_string(&data, offset as usize, MAX_STRING)
+                .and_then(|bytes| str::from_utf8(bytes).ok());
+            if let Some(path) = text.filter(|text| is_source_file(text)) {
+                this.paths.insert(offset, path.into());
+                this.files
+                    .extend(users.iter().map(|&(_, range)| (range, offset)));
+            }
+        }
+        this.files.sort_unstable();
+        this
+    }
+
+    /// The source file's name at `address`, if that is what is there.
+    pub fn path_at(&self, address: u64) -> Option<&str> {
+        let offset = address.checked_sub(self.base)?.try_into().ok()?;
+        self.paths.get(&offset).map(String::as_str)
+    }
+
+    /// The indices of the ranges that refer to `address`.
+    pub fn users(&self, address: u64) -> impl Iterator<Item = usize> {
+        let offset = address.wrapping_sub(self.base);
+        let rest = &self.uses[self.uses.partition_point(|pair| u64::from(pair.0) < offset)..];
+        rest.iter()
+            .take_while(move |pair| u64::from(pair.0) == offset)
+            .map(|pair| pair.1 as usize)
+    }
+
+    /// The source files that one range names.
+    fn files_of(&self, number: usize) -> impl Iterator<Item = &str> {
+        let rest = &self.files[self
+            .files
+            .partition_point(|pair| (pair.0 as usize) < number)..];
+        let own = rest
+            .iter()
+            .take_while(move |pair| pair.0 as usize == number);
+        own.map(|pair| self.paths[&pair.1].as_str())
+    }
+}
+
+impl Binary {
+    /// The constant string at `address`.
+    pub(super) fn string_at(&self, address: u64) -> Option<String> {
+        let bytes = self.file.read_up_to(address, MAX_STRING as u64)?;
+        Some(
+            str::from_utf8(c_string(&bytes, 0, MAX_STRING)?)
+                .ok()?
+                .into(),
+        )
+    }
+
+    /// The addresses in `.rodata` of `text` that code refers to.
+    pub(super) fn uses_of_text(&self, text: &str) -> Vec<u64> {
+        let strings = self.strings();
+        let data = self
+            .file
+            .section(".rodata")
+            .and_then(|section| self.file.contents(section).ok());
+        let data = data.unwrap_or_default();
+        let offsets = strings
+            .uses
+            .chunk_by(|a, b| a.0 == b.0)
+            .map(|users| users[0].0);
+        let holds = |&offset: &u32| {
+            let string = c_string(&data, offset as usize, MAX_STRING)
+                .and_then(|bytes| str::from_utf8(bytes).ok());
+            string.is_some_and(|string| {
+                string
+                    .split('(')
+                    .next()
+                    .is_some_and(|head| head.ends_with(text))
+            })
+        };
+        offsets
+            .filter(holds)
+            .map(|offset| strings.base.wrapping_add(offset.into()))
+            .collect()
+    }
+
+    /// The one source file that some ranges name.
+    pub(super) fn file_named_by(&self, parts: impl Iterator<Item = Range>) -> Option<&str> {
+        let numbers = parts.map(|part| self.ranges.index_of(part));
+        let mut files = numbers.flat_map(|number| self.strings().files_of(number));
+        let first = files.next()?;
+        files.all(|other| other == first).then_some(first)
+    }
+
+    /// Linkers keep each source file's code together, so code between two functions of one file
+    /// is of that file too.
+    pub(super) fn origin_by_neighbours(&self, function: Address) -> Option<Origin<'_>> {
+        let number = self.ranges.index_of(self.ranges.at(function.0)?);
+        let (before, after) = self.ranges.all().split_at(number);
+        let file = |range: &Range| self.file_named_by([*range].into_iter());
+        let before = before.iter().rev().take(MAX_DISTANCE).find_map(file)?;
+        let after = after.iter().skip(1).take(MAX_DISTANCE).find_map(file)?;
+        if before == after {
+            return Some(Origin::File(before));
+        }
+        let mut directories = before
+            .rmatch_indices('/')
+            .map(|(slash, _)| &before[..=slash]);
+        directories
+            .find(|directory| after.starts_with(directory))
+            .map(Origin::Directory)
+    }
+}

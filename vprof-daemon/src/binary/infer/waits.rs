@@ -1,0 +1,113 @@
+//! What a function waits for, from the wait functions that it calls.
+
+use iced_x86::Register;
+
+use super::constants::Constants;
+use crate::binary::body::Body;
+use crate::binary::uprobe::branch_target;
+use crate::binary::{Address, Binary, Callee, demangle};
+
+/// MariaDB's and MySQL's storage engines announce each wait with this call.
+pub const ANNOUNCER: &str = "thd_wait_begin";
+
+/// Its second argument, `thd_wait_type`, which starts at 1.
+const WAIT_TYPES: [&str; 11] = [
+    "sleep",
+    "disk",
+    "row-lock",
+    "global-lock",
+    "metadata-lock",
+    "table-lock",
+    "user-lock",
+    "binlog",
+    "group-commit",
+    "sync",
+    "network",
+];
+
+/// Functions that block, those that say most about their caller first.
+const BLOCKING: &[&str] = &[
+    "ProcSleep",
+    "XactLockTableWait",
+    "LockAcquire",
+    "LWLockAcquireOrWait",
+    "LWLockWaitForVar",
+    "ConditionVariableSleep",
+    "WaitLatch",
+    "WaitEventSetWait",
+    "pg_usleep",
+    "fdatasync",
+    "fsync",
+    "msync",
+    "pwrite",
+    "pwrite64",
+    "pwritev",
+    "pread",
+    "pread64",
+    "preadv",
+    "io_submit",
+    "io_uring_submit",
+    "fallocate",
+    "posix_fallocate",
+    "pthread_cond_timedwait",
+    "pthread_cond_wait",
+    "std::condition_variable::wait",
+    "sem_wait",
+    "nanosleep",
+    "clock_nanosleep",
+    "usleep",
+    "poll",
+    "epoll_wait",
+    "sched_yield",
+];
+
+impl Binary {
+    /// Each call in `body` whose callee has a name, with that raw name.
+    fn named_calls<'a>(&'a self, body: &'a Body) -> impl Iterator<Item = (usize, &'a str)> {
+        (0..body.instructions.len())
+            .filter(|&index| body.leaves_at(index))
+            .filter_map(|index| {
+                let instruction = &body.instructions[index];
+                let target = match self.linked_callee(instruction) {
+                    Some(Callee::Import { name, .. }) => return Some((index, name.as_str())),
+                    Some(Callee::Direct(Address(target))) => *target,
+                    _ => branch_target(instruction)?,
+                };
+                Some((index, self.debug.symbols.best_name(target)?))
+            })
+    }
+
+    /// The waits that `body` announces, such as "row-lock wait".
+    pub(super) fn announced_waits(&self, body: &Body) -> Option<String> {
+        let mut constants = Constants::new(body);
+        let mut types = Vec::new();
+        for (index, _) in self
+            .named_calls(body)
+            .filter(|(_, name)| *name == ANNOUNCER)
+        {
+            types.extend(constants.before(index, Register::RSI)?);
+        }
+        types.sort_unstable();
+        types.dedup();
+        let describe = |&number: &u64| {
+            Some(format!(
+                "{} wait",
+                WAIT_TYPES.get((number as usize).checked_sub(1)?)?
+            ))
+        };
+        let waits: Vec<String> = types.iter().map(describe).collect::<Option<_>>()?;
+        (1..=2).contains(&waits.len()).then(|| waits.join(" or "))
+    }
+
+    /// The most telling function that `body` calls and that blocks.
+    pub(super) fn blocking_callee(&self, body: &Body) -> Option<&'static str> {
+        let rank = |(_, raw): (usize, &str)| {
+            let name = demangle::plain(raw);
+            BLOCKING.iter().position(|blocking| *blocking == name)
+        };
+        self.named_calls(body)
+            .filter_map(rank)
+            .min()
+            .map(|rank| BLOCKING[rank])
+    }
+}
