@@ -18,7 +18,7 @@ impl Binary {
         for symbol in self.debug.symbols.named(name, Kind::Function) {
             let raw = self.debug.symbols.raw_name(symbol);
             // A compiler may give a resolver a plain symbol of the same name as well.
-            let is_resolver = self.debug.symbols.ifunc_name(symbol.address).is_some();
+            let is_resolver = self.is_resolver(Address(symbol.address));
             if !demangle::is_cold(raw) && !is_resolver && self.ranges.at(symbol.address).is_some() {
                 found.push((demangle::is_clone(raw), Address(symbol.address)));
             }
@@ -162,6 +162,11 @@ impl Binary {
     /// Whether the symbol is a resolver that picks an implementation at start-up.
     pub fn is_ifunc(&self, name: &str) -> bool {
         self.debug.symbols.named(name, Kind::Ifunc).next().is_some()
+    }
+
+    /// Whether the function is such a resolver.
+    pub fn is_resolver(&self, function: Address) -> bool {
+        self.debug.symbols.ifunc_name(function.0).is_some()
     }
 
     /// The address of a variable.

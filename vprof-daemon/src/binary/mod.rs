@@ -25,6 +25,7 @@ use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
 pub use debug::{DebugInfo, DebugSources};
+pub use demangle::plain as demangled;
 pub use error::BinaryError;
 pub use infer::{Basis, Label};
 pub use types::{

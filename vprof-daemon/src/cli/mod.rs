@@ -6,6 +6,7 @@ mod generate;
 mod logger;
 pub mod output;
 mod report;
+mod symbols;
 mod view;
 
 use std::process::ExitCode;
@@ -35,6 +36,8 @@ enum Command {
     Report(report::Args),
     /// Say whether latency changed between two saved reports
     Compare(compare::Args),
+    /// List a program's functions, with the names that --root and --watch take
+    Symbols(symbols::Args),
     /// Check the kernel, privileges and symbols, and say what to fix
     Doctor(doctor::Args),
     /// Serve the page for a saved report, or for two side by side
@@ -52,6 +55,7 @@ impl Command {
         match self {
             Self::Report(args) => report::run(args),
             Self::Compare(args) => compare::run(args),
+            Self::Symbols(args) => symbols::run(args),
             Self::Doctor(args) => doctor::run(args),
             Self::View(args) => view::run(args),
             Self::Man(args) => generate::man(args),

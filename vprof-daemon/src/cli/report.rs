@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::output;
-use crate::report::{file, folded, html, text};
+use crate::report::{file, folded, html, rename, text};
 
 /// Arguments of `vprofd report`.
 #[derive(clap::Args)]
@@ -14,6 +14,9 @@ pub struct Args {
     /// How to print it
     #[arg(long, value_enum, default_value_t = Format::Text)]
     format: Format,
+    /// A debug file of the profiled build, for real names, files and lines; repeatable
+    #[arg(long, value_name = "FILE")]
+    debug_file: Vec<PathBuf>,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -30,7 +33,12 @@ enum Format {
 
 /// Prints the report in the chosen format.
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let report = file::load(&args.file)?;
+    let mut report = file::load(&args.file)?;
+    if !args.debug_file.is_empty() {
+        for warning in rename::rename(&mut report, &args.debug_file)? {
+            output::progress(&warning);
+        }
+    }
     output::print(match args.format {
         Format::Text => text::render(&report),
         Format::Json => file::to_json(&report),

@@ -8,6 +8,7 @@ pub mod folded;
 pub mod html;
 pub mod metrics;
 mod model;
+pub mod rename;
 mod steering;
 pub mod text;
 

@@ -21,6 +21,15 @@ const NEEDED: [SectionId; 11] = [
     SectionId::DebugStrOffsets,
 ];
 
+/// A package's index refers to these, so they must be there to open any of its units.
+const INDEXED: [SectionId; 5] = [
+    SectionId::DebugLoc,
+    SectionId::DebugLocLists,
+    SectionId::DebugMacinfo,
+    SectionId::DebugMacro,
+    SectionId::DebugTypes,
+];
+
 /// Readers of a file's sections.
 #[derive(Default)]
 pub struct Sections(Vec<(SectionId, Paged)>);
@@ -29,7 +38,10 @@ impl Sections {
     /// Opens the sections; with `split`, those of a `.dwo` or `.dwp` file.
     pub fn open(file: &Elf, split: bool) -> Result<Self, BinaryError> {
         let mut sections = Vec::new();
-        for id in NEEDED {
+        for id in NEEDED
+            .into_iter()
+            .chain(INDEXED.into_iter().filter(|_| split))
+        {
             let name = if split {
                 id.dwo_name()
             } else {

@@ -98,8 +98,13 @@ impl<'a> Constants<'a> {
             Mnemonic::Xor if on_itself => vec![0],
             // Compilers choose between two constants without a branch.
             Mnemonic::Sbb if on_itself => vec![0, u64::MAX],
-            Mnemonic::And => combine(|a, b| a & b)?,
+            Mnemonic::And => combine(|a, b| a & b).or_else(|| {
+                let bit = instruction.try_immediate(1).ok()?;
+                bit.is_power_of_two().then(|| vec![0, bit])
+            })?,
             Mnemonic::Or => combine(|a, b| a | b)?,
+            Mnemonic::Shl => combine(|a, b| a << (b & 63))?,
+            Mnemonic::Shr => combine(|a, b| a >> (b & 63))?,
             Mnemonic::Add => combine(u64::wrapping_add)?,
             Mnemonic::Sub => combine(u64::wrapping_sub)?,
             Mnemonic::Mov | Mnemonic::Movzx => self.operand(index, 1, depth)?,
