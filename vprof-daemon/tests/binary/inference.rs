@@ -1,0 +1,50 @@
+//! Functions without symbols get labels from their code.
+
+use crate::workshop::{Workshop, assert_says, function};
+
+#[test]
+fn each_kind_of_evidence_gives_its_label() {
+    for build in [
+        "g++ -O2 -fno-toplevel-reorder",
+        "g++ -O2 -fno-toplevel-reorder -no-pie -fno-pie",
+        "g++ -O2 -fno-toplevel-reorder -Wl,-z,pack-relative-relocs",
+        "g++ -O2 -fno-toplevel-reorder -shared -fPIC",
+        "clang++ -O2",
+    ] {
+        println!("{build}");
+        let workshop = Workshop::after(&format!(
+            "{build} -rdynamic engine.cc -o engine; strip engine -o bare"
+        ));
+        let (engine, bare) = (workshop.open("engine"), workshop.open("bare"));
+        for (real, label) in [
+            ("write_log", "write_log"),
+            ("check", "check"),
+            ("commit", "commit or its caller"),
+            ("Engine::write_row", "Engine::write_row"),
+            ("Engine::read_row", "virtual method 1 of Engine"),
+            ("wait_for_lock", "InnoDB row-lock wait or table-lock wait"),
+            ("sync_file", "InnoDB code in lock0.cc that calls fsync"),
+        ] {
+            let address = function(&engine, real);
+            let name = bare.name(address);
+            assert_eq!(name.text, format!("{label} [inferred, bare+{address}]"));
+            assert!(name.inferred && !engine.name(address).inferred);
+            assert_eq!(bare.find(&name.text), [address]);
+        }
+        for name in ["write_log", "check", "commit", "Engine::write_row"] {
+            assert_eq!(bare.find_or_explain(name).unwrap(), engine.find(name));
+        }
+        assert_says(
+            bare.find_or_explain("helper").unwrap_err(),
+            &["inlined into commit"],
+        );
+    }
+}
+
+#[test]
+fn without_evidence_a_function_is_its_address() {
+    let workshop = Workshop::after("gcc -O2 shop.c -o shop; strip shop -o bare");
+    let pay = function(&workshop.open("shop"), "pay");
+    let name = workshop.open("bare").name(pay);
+    assert_eq!((name.text, name.inferred), (format!("bare+{pay}"), false));
+}
