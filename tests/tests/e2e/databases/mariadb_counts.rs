@@ -116,7 +116,8 @@ fn an_exception_through_timed_functions_harms_nothing() -> Result<()> {
 #[test]
 fn over_thousands_of_short_connections() -> Result<()> {
     let _alone = vprofd::exclusive()?;
-    let sysbench = lua(&MARIADB, "connection:reconnect() sql('SELECT 1')")?;
+    let event = "connection:disconnect() connection = driver:connect() sql('SELECT 1')";
+    let sysbench = lua(&MARIADB, event)?;
     let pace = Pace::clients(4).transactions_each(1000);
     assert_counted(MARIADB.pid(), || Ok(sysbench.run(pace)?.transactions)).map(drop)
 }

@@ -48,14 +48,14 @@ fn make_counters(sql: impl Fn(&str) -> Result<String>) -> Result<String> {
 }
 
 /// A sysbench workload whose event is this Lua. It has `sql(text)`, `random(low, high)`,
-/// `think(milliseconds)` and `connection`.
+/// `think(milliseconds)`, `driver` and `connection`.
 fn lua(server: &Mariadb, event: &str) -> Result<Sysbench> {
     static FOLDER: LazyLock<Scratch> = LazyLock::new(|| Scratch::new("lua").unwrap());
     let file = FOLDER.path().join(format!("{}.lua", rand::random::<u64>()));
-    let prelude = "local random, connection = sysbench.rand.uniform
+    let prelude = "local random, driver, connection = sysbench.rand.uniform
         local function sql(text) connection:query(text) end
         local function think(milliseconds) require('ffi').C.usleep(1000 * milliseconds) end
-        function thread_init() connection = sysbench.sql.driver():connect() end
+        function thread_init() driver = sysbench.sql.driver() connection = driver:connect() end
         function thread_done() connection:disconnect() end";
     fs::write(
         &file,
