@@ -1,4 +1,5 @@
-// Prints a PostgreSQL server's own names for its wait events, as lines of postgres.txt:
+// Prints a PostgreSQL server's own names for its wait events, as lines of
+// postgres.txt:
 //
 //   cc -shared -fPIC -o dump.so dump.c
 //   MAJOR=18 LD_PRELOAD=./dump.so postgres >> postgres.txt
@@ -22,7 +23,8 @@ __attribute__((constructor)) static void dump(void) {
     unsigned base = classes[i] << 24, events = classes[i] == 4 ? 1 : 256;
     while (is_unknown(pgstat_get_wait_event(base + events - 1)))
       events--;
-    printf("%s %u %s", getenv("MAJOR"), classes[i], pgstat_get_wait_event_type(base));
+    printf("%s %u %s", getenv("MAJOR"), classes[i],
+           pgstat_get_wait_event_type(base));
     for (unsigned event = 0; event < events; event++) {
       const char *name = pgstat_get_wait_event(base + event);
       printf(" %s", is_unknown(name) || name[0] == '<' ? "-" : name);
