@@ -1,6 +1,6 @@
 //! A function's decoded code, with its cold parts and the jumps within it.
 
-use iced_x86::{Instruction, Mnemonic, OpKind, Register};
+use iced_x86::Instruction;
 
 use super::decode::{self, falls_through};
 use super::ranges::Range;
@@ -8,9 +8,6 @@ use super::uprobe::{self, Handling, branch_target};
 use super::{Address, Binary, Callee};
 
 const MAX_PARTS: usize = 16;
-const MAX_SWITCH_ARMS: u64 = 4096;
-/// How many instructions before an indirect jump are searched for its table.
-const SWITCH_LOOKBACK: usize = 12;
 
 /// Library functions that are declared never to return.
 const NO_RETURN: &[&str] = &[
@@ -179,17 +176,14 @@ impl Binary {
                 }
             }
             body.parts.push((range, code));
-            body.instructions.extend(instructions);
             let leaving = jumps[known..].iter().filter(|(_, to)| !body.contains(*to));
             let mut others: Vec<Range> =
                 leaving.filter_map(|(_, to)| self.ranges.at(*to)).collect();
             others.sort_by_key(|other| other.start);
             others.dedup();
-            pending.extend(
-                others
-                    .into_iter()
-                    .filter(|&other| self.is_part_of(other, main)),
-            );
+            others.retain(|&other| self.is_part_of(other, main, &instructions));
+            pending.extend(others);
+            body.instructions.extend(instructions);
         }
         body.instructions.sort_by_key(Instruction::ip);
         let indices = |(from, to)| Some((body.index_of(from)?, body.index_of(to)?));
@@ -216,104 +210,5 @@ impl Binary {
             _ => branch_target(instruction).and_then(|target| self.debug.symbols.best_name(target)),
         };
         name.is_some_and(|name| NO_RETURN.contains(&name) || name.contains("__throw_"))
-    }
-
-    /// Whether `other`, which `main` jumps to, is a part of it and not a function of its own.
-    fn is_part_of(&self, other: Range, main: Range) -> bool {
-        other.cold || self.rejoined_by(other) == Some(main)
-    }
-
-    /// The function into whose middle a range without a name jumps back.
-    pub(super) fn rejoined_by(&self, part: Range) -> Option<Range> {
-        if !part.cold && !self.debug.symbols.at(part.start).is_empty() {
-            return None;
-        }
-        let (_, instructions) = self.decode(part);
-        instructions
-            .iter()
-            .filter_map(jump_target)
-            .find_map(|target| {
-                let other = self.ranges.at(target)?;
-                // Linkers put cold code first, which tells a frameless part from its owner.
-                let is_owner = !other.cold && (part.cold || other.start > part.start);
-                (is_owner && other != part && target != other.start).then_some(other)
-            })
-    }
-
-    /// The known targets of the indirect jump that ends `code`; none if it is a tail call.
-    fn switch_arms(&self, code: &[Instruction], main: Range) -> Option<Vec<u64>> {
-        let (jump, before) = code.split_last()?;
-        let recent = || before.iter().rev().take(SWITCH_LOOKBACK);
-        let writes = |i: &&Instruction, register: Register| {
-            i.op0_kind() == OpKind::Register && i.op0_register() == register
-        };
-        let source = match jump.op0_kind() {
-            OpKind::Register => recent().find(|i| writes(i, jump.op0_register())),
-            _ => Some(jump),
-        };
-        if let Some(source) = source {
-            if matches!(source.mnemonic(), Mnemonic::Add | Mnemonic::Lea)
-                && let Some(load) = recent()
-                    .find(|i| i.mnemonic() == Mnemonic::Movsxd && i.memory_index_scale() == 4)
-            {
-                let sets_base = |i: &&Instruction| {
-                    writes(i, load.memory_base())
-                        && i.mnemonic() == Mnemonic::Lea
-                        && i.is_ip_rel_memory_operand()
-                };
-                let table = before.iter().rev().find(sets_base);
-                let arms = table.map(|lea| self.table_arms(lea.ip_rel_memory_address(), 4, main));
-                return Some(arms.unwrap_or_default());
-            }
-            if source.memory_index_scale() == 8 && source.memory_base() == Register::None {
-                let arms = self.table_arms(source.memory_displacement64(), 8, main);
-                if !arms.is_empty() {
-                    return Some(arms);
-                }
-            }
-        }
-        let is_tail_call = self.ranges.frame_is_empty(jump.ip()).unwrap_or_else(|| {
-            let moves_stack =
-                |i: &Instruction| i.mnemonic() == Mnemonic::Push || writes(&i, Register::RSP);
-            let unwinds = |i: &Instruction| {
-                matches!(i.mnemonic(), Mnemonic::Pop | Mnemonic::Leave)
-                    || i.mnemonic() == Mnemonic::Add && writes(&i, Register::RSP)
-            };
-            !before.iter().any(moves_stack) || recent().take(4).any(unwinds)
-        });
-        (!is_tail_call).then(Vec::new)
-    }
-
-    /// Reads a table of offsets (`width` 4) or addresses (8) for as long as it leads into `main`.
-    fn table_arms(&self, table: u64, width: usize, main: Range) -> Vec<u64> {
-        let bytes = self.file.read_up_to(table, MAX_SWITCH_ARMS * width as u64);
-        let bytes = bytes.unwrap_or_default();
-        let target = |entry: &[u8]| match entry.try_into() {
-            Ok(offset) => table.wrapping_add_signed(i32::from_le_bytes(offset).into()),
-            Err(_) => entry.try_into().map_or(0, u64::from_le_bytes),
-        };
-        // The table's length is not known, and the next table's entries look much the same.
-        // So of cold parts only a start counts, or one that is known to come back here.
-        let is_arm = |&target: &u64| {
-            main.contains(target) && target != main.start
-                || self.ranges.at(target).is_some_and(|part| {
-                    part.cold
-                        && (part.start == target && width == 4
-                            || self.rejoined_by(part) == Some(main))
-                })
-        };
-        let in_function = |&target: &u64| {
-            main.contains(target) && target != main.start
-                || self.ranges.at(target).is_some_and(|part| part.cold)
-        };
-        let mut arms: Vec<u64> = bytes
-            .chunks_exact(width)
-            .map(target)
-            .take_while(in_function)
-            .collect();
-        arms.sort_unstable();
-        arms.dedup();
-        arms.retain(is_arm);
-        arms
     }
 }

@@ -93,23 +93,6 @@ impl Binary {
             .chain(near.iter().copied())
     }
 
-    /// The entry of the function that holds `address`; for a cold part, that of its owner.
-    pub fn function_at(&self, address: Address) -> Option<Address> {
-        let range = self.ranges.at(address.0)?;
-        let owns = |owner: &Range| {
-            *owner != range
-                && !owner.cold
-                && self
-                    .body(Address(owner.start))
-                    .is_some_and(|body| body.contains(range.start))
-        };
-        let mut owner = self.rejoined_by(range).filter(owns);
-        if owner.is_none() && range.cold {
-            owner = self.ranges_referring_to(range.start, range.end).find(owns);
-        }
-        Some(Address(owner.unwrap_or(range).start))
-    }
-
     /// The direct calls and tail calls of `function`, each with the function that makes it.
     pub fn callers(&self, function: Address) -> Vec<(Address, CallSite)> {
         let wanted = |callee: &Callee| *callee == Callee::Direct(function);

@@ -84,7 +84,7 @@ impl Binary {
             return (!stays).then_some(Callee::Indirect(Operand::Register(register)));
         }
         let is_entry = match self.ranges.at(target) {
-            Some(range) => range.start == target || is_call,
+            Some(range) => is_call || range.start == target && !range.cold,
             None => self.file.segment_at(target).is_some_and(|s| s.executable) && target != 0,
         };
         is_entry.then_some(Callee::Direct(Address(target)))

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use vprof_daemon::binary::{Address, Binary, CallSite, Exit, ProbePoint, Register};
 
-use crate::workshop::{Workshop, function};
+use crate::workshop::{Workshop, callees, function};
 
 static SHAPES: LazyLock<Binary> =
     LazyLock::new(|| Workshop::after("gcc shapes.s -o shapes").open("shapes"));
@@ -127,4 +127,10 @@ fn only_code_that_nothing_can_unwind_through_is_self_contained() {
     }
     let engine = Workshop::after("g++ -O2 -static engine.cc -o engine").open("engine");
     assert!(!engine.is_self_contained(function(&engine, "may_throw")));
+}
+
+#[test]
+fn a_dead_jump_does_not_claim_anothers_cold_part() {
+    assert_eq!(callees(&SHAPES, "gives_up"), ["leaf"]);
+    assert_eq!(callees(&SHAPES, "checks"), ["enters_kernel"]);
 }

@@ -157,6 +157,22 @@ function has_table
 1:	.byte 0xe8, 0, 0, 0, 0, 0x55, 0xc3
 end has_table
 
+function gives_up
+	call leaf
+	jmp checks.cold
+end gives_up
+
+function checks
+	test edi, edi
+	js checks.cold
+	ret
+end checks
+
+function checks.cold
+	call enters_kernel
+	ud2
+end checks.cold
+
 function main
 	ret
 end main
