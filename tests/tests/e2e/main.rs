@@ -11,4 +11,6 @@ mod mysql_signatures;
 mod page;
 mod planted;
 mod survival;
+mod symbols;
+mod toolchains;
 mod unwinding;
