@@ -16,6 +16,13 @@ fn each_kind_of_evidence_gives_its_label() {
             "{build} -rdynamic engine.cc -o engine; strip engine -o bare"
         ));
         let (engine, bare) = (workshop.open("engine"), workshop.open("bare"));
+        // As mold names it.
+        workshop.run("objcopy --rename-section .rodata=.rodata.str bare split");
+        let write_log = function(&engine, "write_log");
+        assert_eq!(
+            workshop.open("split").label(write_log),
+            bare.label(write_log)
+        );
         for (real, label) in [
             ("write_log", "write_log"),
             ("check", "check"),

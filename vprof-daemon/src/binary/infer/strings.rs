@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::binary::elf::c_string;
+use crate::binary::elf::{Elf, c_string};
 use crate::binary::ranges::Range;
 use crate::binary::{Address, Binary};
 
@@ -39,15 +39,24 @@ pub fn is_source_file(text: &str) -> bool {
     is_path && stem.len() > 1 && matches!(extension, "c" | "cc" | "cpp" | "cxx" | "y" | "yy" | "l")
 }
 
+/// The address and bytes of `.rodata`, with the sections that mold splits off it.
+fn constants(file: &Elf) -> Option<(u64, Vec<u8>)> {
+    let sections = || {
+        file.sections
+            .iter()
+            .filter(|s| s.name.starts_with(".rodata"))
+    };
+    let start = sections().map(|section| section.address).min()?;
+    let end = sections().map(|s| s.address.saturating_add(s.size)).max()?;
+    Some((start, file.read_up_to(start, end - start)?))
+}
+
 impl Strings {
     /// Scans all the code of `binary`.
     pub fn scan(binary: &Binary) -> Self {
-        let Some(section) = binary.file.section(".rodata") else {
-            return Self::default();
-        };
-        let data = binary.file.contents(section).unwrap_or_default();
+        let (base, data) = constants(&binary.file).unwrap_or_default();
         let mut this = Self {
-            base: section.address,
+            base,
             ..Self::default()
         };
         let fixed = binary.file.fixed;
@@ -63,7 +72,7 @@ impl Strings {
                     (_, 0xb8..=0xbf) if fixed => value.cast_unsigned(),
                     _ => continue,
                 };
-                let offset = target.wrapping_sub(section.address);
+                let offset = target.wrapping_sub(base);
                 if offset < data.len() as u64 {
                     this.uses.push((offset as u32, number as u32));
                 }
@@ -127,11 +136,7 @@ impl Binary {
     /// The addresses in `.rodata` of `text` that code refers to.
     pub(super) fn uses_of_text(&self, text: &str) -> Vec<u64> {
         let strings = self.strings();
-        let data = self
-            .file
-            .section(".rodata")
-            .and_then(|section| self.file.contents(section).ok());
-        let data = data.unwrap_or_default();
+        let (_, data) = constants(&self.file).unwrap_or_default();
         let offsets = strings
             .uses
             .chunk_by(|a, b| a.0 == b.0)
