@@ -115,7 +115,7 @@ pub struct UnknownReturn {
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct HitSample {
     pub kind: u32,
-    pub cookie: u32,
+    pub probe: u32,
     /// Time since this CPU's last sample, and how much of it was spent in probes.
     pub elapsed_ns: u64,
     pub cost_ns: u64,

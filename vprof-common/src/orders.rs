@@ -2,7 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-/// Probe cookies are indices below this.
+/// Most instructions that one run can probe.
 pub const MAX_PROBES: u32 = 1 << 15;
 /// Most call edges in all live plans together.
 pub const MAX_EDGES: u32 = 1 << 15;
@@ -102,12 +102,18 @@ pub mod probe_flag {
     pub const CONDITIONAL: u8 = 16;
     /// A uretprobe sees this function return, so its return address needs no probe.
     pub const HAS_RETURN_PROBE: u8 = 32;
+    /// It serves every plan, through the link that [`super::Probe::tag`] names.
+    pub const STANDING: u8 = 64;
 }
 
 /// Stands for an absent base or index register.
 pub const NO_REGISTER: u8 = 0xff;
 
 /// What to do at one instruction.
+///
+/// A cookie holds this entry's index, and its link's tag in the upper half. While plans overlap,
+/// one hit runs the program once for each link; a plan's link is tagged with the plan's number
+/// and serves only that plan's transactions.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 pub struct Probe {
@@ -130,6 +136,8 @@ pub struct Probe {
     pub base: u8,
     pub index: u8,
     pub scale: u32,
+    /// The newest link on this instruction, which is the one that counts the hit's cost.
+    pub tag: u64,
 }
 
 /// A call site under one node of the tree.

@@ -25,14 +25,16 @@ pub fn cross(
             postgres::await_message(run, hit, running?);
             None
         }
-        hook::STATEMENT => running.map(|session| {
+        hook::STATEMENT => {
+            let session = running?;
             postgres::statement(hit, session);
-            session
-        }),
-        _ => running.map(|session| {
+            Some(session)
+        }
+        _ => {
+            let session = running?;
             mysql::observe(run, hit, session);
-            session
-        }),
+            Some(session)
+        }
     }
 }
 

@@ -39,43 +39,47 @@ impl Hit<'_> {
 pub fn handle(context: &ProbeContext) -> Option<()> {
     let mut run = Run::get()?;
     // SAFETY: the argument is this program's context.
-    let cookie = unsafe { bpf_get_attach_cookie(context.as_ptr()) } as u32;
-    let Some(probe) = PROBES.get(cookie) else {
+    let cookie = unsafe { bpf_get_attach_cookie(context.as_ptr()) };
+    let (index, tag) = (cookie as u32, cookie >> 32);
+    let Some(probe) = PROBES.get(index) else {
         warn!(context, "a probe fired with the unknown cookie {}", cookie);
         return None;
     };
-    run.counters.hits += 1;
-    run.counters.cost_ns += u64::from(probe.cost_ns);
-    if run.control.epoch == 0 {
-        return None;
-    }
     let task = thread::task();
-    let session = run
+    let mut session = run
         .session_of(task)
         .filter(|session| session.phase == phase::RUNNING);
-    if run.counters.hits.is_multiple_of(SAMPLE_EVERY) {
-        sample(
+    let is_newest = tag == probe.tag;
+    if is_newest {
+        count_hit(
             &mut run,
-            cookie,
+            index,
+            probe,
             session.as_ref().map_or(u64::MAX, |session| session.hits),
         );
     }
-    if session.is_none() && probe.hook == hook::NONE {
-        return None;
-    }
-    let hit = Hit {
-        context,
-        probe,
-        task,
-        now: thread::now(),
+    let serves_thread = match probe.flags & probe_flag::STANDING {
+        0 => tag == u64::from(session.as_ref()?.transaction.plan),
+        _ => is_newest && run.control.epoch != 0 && (session.is_some() || probe.hook != hook::NONE),
     };
-    let session = session.and_then(|session| close_calls(&mut run, &hit, session));
-    let session = boundary::cross(&mut run, &hit, session)?;
-    if session.transaction.plan != 0 {
-        open_calls(&run, &hit, session);
+    if serves_thread {
+        let hit = Hit {
+            context,
+            probe,
+            task,
+            now: thread::now(),
+        };
+        if let Some(running) = session {
+            session = close_calls(&mut run, &hit, running);
+        }
+        session = boundary::cross(&mut run, &hit, session);
+        open_calls(&run, &hit, session.as_mut()?);
     }
-    session.hits += 1;
-    session.skew_ns = session.skew_ns.wrapping_add(u64::from(probe.cost_ns));
+    if is_newest {
+        let session = session?;
+        session.hits += 1;
+        session.skew_ns = session.skew_ns.wrapping_add(u64::from(probe.cost_ns));
+    }
     Some(())
 }
 
@@ -101,6 +105,9 @@ fn close_calls(
 
 #[inline(always)]
 fn open_calls(run: &Run, hit: &Hit, session: &mut Session) {
+    if session.transaction.plan == 0 {
+        return;
+    }
     let clock_ns = transaction::clock(session, hit.now);
     if hit.probe.watched != 0 {
         if boundary::return_is_probed(run, hit) {
@@ -114,12 +121,17 @@ fn open_calls(run: &Run, hit: &Hit, session: &mut Session) {
 }
 
 #[inline(always)]
-fn sample(run: &mut Run, cookie: u32, transaction_hits: u64) {
-    let now = thread::now();
+fn count_hit(run: &mut Run, index: u32, probe: &Probe, transaction_hits: u64) {
     let counters = &mut *run.counters;
+    counters.hits += 1;
+    counters.cost_ns += u64::from(probe.cost_ns);
+    if !counters.hits.is_multiple_of(SAMPLE_EVERY) {
+        return;
+    }
+    let now = thread::now();
     let sample = HitSample {
         kind: event::HIT_SAMPLE,
-        cookie,
+        probe: index,
         elapsed_ns: now - counters.sampled_at,
         cost_ns: counters.cost_ns - counters.sampled_cost_ns,
         transaction_hits,

@@ -1,1 +1,43 @@
-//! The kernel side: loading, attaching, and reading records.
+//! The kernel side: loading, attaching, reading records, and holding the overhead budget.
+#![expect(
+    unsafe_code,
+    reason = "system calls that aya lacks, and calibration code"
+)]
+
+pub mod budget;
+mod calibrate;
+mod error;
+mod events;
+pub mod hot;
+mod kernel;
+mod links;
+mod multi;
+pub mod plan;
+
+pub use calibrate::Costs;
+pub use error::ProbeError;
+pub use events::Event;
+pub use kernel::{Kernel, KernelOptions, LinkMode};
+
+/// What this machine's kernel can do.
+#[derive(Clone, Copy, Debug)]
+pub struct SelfTest {
+    pub multi_links: bool,
+    pub hit_ns: u64,
+    pub stepped_hit_ns: u64,
+}
+
+/// Loads the programs and probes vprofd itself.
+pub fn self_test() -> Result<SelfTest, ProbeError> {
+    let options = KernelOptions {
+        links: None,
+        sessions: 4,
+        ring_bytes: 1 << 16,
+    };
+    let kernel = Kernel::load(options)?;
+    Ok(SelfTest {
+        multi_links: kernel.link_mode() == LinkMode::Multi,
+        hit_ns: kernel.costs().emulated_ns.into(),
+        stepped_hit_ns: kernel.costs().stepped_ns.into(),
+    })
+}

@@ -1,0 +1,236 @@
+//! Holds the overhead budget by opening and closing measuring windows. Pure: times are passed in.
+//!
+//! The account is kept in seconds that the target has lost. It earns the budget for each second
+//! that passes, and pays for probe hits and for the daemon's own CPU.
+
+use rand::Rng;
+
+/// The part of the budget that is spent; the rest covers error in the estimate.
+const AIM: f64 = 0.9;
+/// Slowdown is worked out over slices this long, so that an idle spell hides no busy one.
+const SLICE: f64 = 0.1;
+/// Seconds of earnings that a window gets at least.
+const LEAST_SAVINGS: f64 = 0.35;
+/// A window gets this many times what attaching and detaching cost.
+const WINDOW_OVER_SETUP: f64 = 2.5;
+/// Seconds of earnings that can be saved up.
+const MOST_SAVINGS: f64 = 3.0;
+/// Seconds of future earnings that long transactions may borrow to finish with all their probes.
+const LOAN: f64 = 10.0;
+
+/// What happened in one tick, in seconds.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tick {
+    pub elapsed: f64,
+    /// Time that the target's threads spent in probes.
+    pub in_probes: f64,
+    /// Summed latency of the transactions that ended.
+    pub in_transactions: f64,
+    pub daemon_cpu: f64,
+    /// CPUs that the target keeps busy, lately.
+    pub target_load: f64,
+    pub admitting: bool,
+}
+
+/// What the probes should do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Allowance {
+    /// Measure new transactions.
+    Admit,
+    /// Let measured transactions finish, then detach.
+    Drain,
+    /// Keep only the probes that see them finish.
+    BoundariesOnly,
+    /// Detach now.
+    Nothing,
+}
+
+/// The account.
+pub struct Budget {
+    /// Earnings for each second; none when the budget is off.
+    rate: Option<f64>,
+    cpus: f64,
+    /// Earnings less settled costs.
+    balance: f64,
+    slice: Tick,
+    open: bool,
+    /// The balance at which the next window opens.
+    opens_at: f64,
+    /// The daemon's cost of attaching and detaching once.
+    setup_cost: f64,
+    lost: f64,
+    elapsed: f64,
+    admitted: f64,
+}
+
+impl Budget {
+    pub fn new(budget: Option<f64>, cpus: f64) -> Self {
+        let rate = budget.map(|budget| budget * AIM);
+        Self {
+            rate,
+            cpus: cpus.max(0.01),
+            balance: rate.unwrap_or(0.0) * LEAST_SAVINGS,
+            slice: Tick::default(),
+            open: true,
+            opens_at: 0.0,
+            setup_cost: 0.0,
+            lost: 0.0,
+            elapsed: 0.0,
+            admitted: 0.0,
+        }
+    }
+
+    pub fn record(&mut self, tick: Tick) {
+        self.elapsed += tick.elapsed;
+        self.admitted += if tick.admitting { tick.elapsed } else { 0.0 };
+        self.slice.elapsed += tick.elapsed;
+        self.slice.in_probes += tick.in_probes;
+        self.slice.in_transactions += tick.in_transactions;
+        self.slice.target_load = tick.target_load;
+        let mut cost = self.cost_of_daemon(tick.daemon_cpu);
+        // A slice never mixes a window with the gap around it.
+        if self.slice.elapsed >= SLICE || !tick.admitting {
+            cost += self.unsettled();
+            self.slice = Tick {
+                target_load: tick.target_load,
+                ..Tick::default()
+            };
+        }
+        self.lost += cost;
+        if let Some(rate) = self.rate {
+            let most = (rate * MOST_SAVINGS).max(self.opens_at * 1.5);
+            self.balance = (self.balance + rate * tick.elapsed - cost).min(most);
+        }
+    }
+
+    /// Notes the CPU time of one attach; a detach costs about as much again.
+    pub fn record_attach(&mut self, daemon_cpu: f64) {
+        self.setup_cost = 2.0 * self.cost_of_daemon(daemon_cpu);
+    }
+
+    /// The daemon takes CPU from the target only as far as the machine is busy.
+    fn cost_of_daemon(&self, cpu: f64) -> f64 {
+        cpu / self.cpus * (2.0 * self.slice.target_load / self.cpus).clamp(0.1, 1.0)
+    }
+
+    /// Probes slow the target by their part of its CPU time, or, if it mostly waits, by their part
+    /// of the time in which it has work, as if all of it were on one critical path.
+    fn unsettled(&self) -> f64 {
+        let Tick {
+            elapsed,
+            in_probes,
+            in_transactions,
+            target_load,
+            ..
+        } = self.slice;
+        let working = (in_transactions + in_probes)
+            .min(elapsed)
+            .max(target_load * elapsed)
+            .max(in_probes);
+        if in_probes > 0.0 {
+            elapsed * in_probes / working
+        } else {
+            0.0
+        }
+    }
+
+    /// Decides for the next tick. Windows open at random, so that they keep step with nothing.
+    pub fn allowance(&mut self, random: &mut impl Rng) -> Allowance {
+        let Some(rate) = self.rate else {
+            return Allowance::Admit;
+        };
+        let balance = self.balance - self.unsettled();
+        if self.open && balance <= 0.0 {
+            self.open = false;
+            let savings = (rate * LEAST_SAVINGS).max(self.setup_cost * WINDOW_OVER_SETUP);
+            self.opens_at = savings * random.random_range(0.6..1.4);
+        } else if !self.open && balance >= self.opens_at {
+            self.open = true;
+        }
+        match -balance / (rate * LOAN) {
+            _ if self.open => Allowance::Admit,
+            debt if debt < 1.0 => Allowance::Drain,
+            debt if debt < 2.0 => Allowance::BoundariesOnly,
+            _ => Allowance::Nothing,
+        }
+    }
+
+    /// Whether the window is likely to close soon, so that ticks should be short.
+    pub fn is_tight(&self) -> bool {
+        self.rate
+            .is_some_and(|rate| self.balance - self.unsettled() < rate * MOST_SAVINGS * 0.9)
+    }
+
+    /// The target's estimated slowdown so far.
+    pub fn estimated_overhead(&self) -> f64 {
+        (self.lost + self.unsettled()) / self.elapsed.max(SLICE)
+    }
+
+    /// The part of the time in which transactions were admitted.
+    pub fn measured_fraction(&self) -> f64 {
+        if self.elapsed > 0.0 {
+            self.admitted / self.elapsed
+        } else {
+            1.0
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+    use rand::rngs::StdRng;
+
+    use super::*;
+
+    /// A minute of a saturated two-core server that probes slow by `slowdown` while they are on.
+    fn run(budget: Option<f64>, slowdown: f64) -> (Budget, Vec<usize>) {
+        let mut account = Budget::new(budget, 2.0);
+        let mut random = StdRng::seed_from_u64(1);
+        let (mut openings, mut was_admitting) = (Vec::new(), false);
+        for tick in 0..12_000 {
+            let admitting = account.allowance(&mut random) == Allowance::Admit;
+            if admitting && !was_admitting {
+                openings.push(tick);
+            }
+            was_admitting = admitting;
+            let on = if admitting { 0.005 } else { 0.0 };
+            account.record(Tick {
+                elapsed: 0.005,
+                in_probes: on * 2.0 * slowdown,
+                in_transactions: on * 8.0,
+                daemon_cpu: 0.0,
+                target_load: 2.0,
+                admitting,
+            });
+        }
+        (account, openings)
+    }
+
+    #[test]
+    fn the_budget_holds_however_costly_the_probes_are() {
+        for slowdown in [0.03, 0.3, 0.95] {
+            let (account, _) = run(Some(0.02), slowdown);
+            let true_overhead = account.measured_fraction() * slowdown;
+            assert!(
+                (0.016..=0.02).contains(&true_overhead),
+                "{slowdown}: {true_overhead}"
+            );
+            assert!((account.estimated_overhead() - true_overhead).abs() < 0.001);
+        }
+    }
+
+    #[test]
+    fn cheap_probes_and_a_budget_that_is_off_measure_all_the_time() {
+        assert_eq!(run(Some(0.02), 0.01).1, [0]);
+        assert_eq!(run(None, 0.9).1, [0]);
+    }
+
+    #[test]
+    fn windows_have_no_fixed_period() {
+        let openings = run(Some(0.02), 0.3).1;
+        let gaps: std::collections::BTreeSet<usize> =
+            openings.windows(2).map(|pair| pair[1] - pair[0]).collect();
+        assert!(gaps.len() > 20, "{gaps:?}");
+    }
+}

@@ -1,0 +1,247 @@
+//! The loaded programs and their maps.
+
+use std::ffi::CString;
+use std::fs::File;
+use std::num::NonZeroU32;
+use std::os::fd::AsRawFd;
+
+use anyhow::Context;
+use aya::maps::{Array, HashMap, MapData, PerCpuArray, RingBuf};
+use aya::programs::uprobe::{UProbeAttachLocation, UProbeAttachPoint, UProbeScope};
+use aya::programs::{RawTracePoint, UProbe};
+use aya::{Ebpf, EbpfLoader};
+use aya_log::EbpfLogger;
+use vprof_common::{Control, Counters, Edge, EdgeKey, Probe, Session};
+
+use super::calibrate::{self, Costs};
+use super::error::{ProbeError, with_causes};
+use super::events::Event;
+use super::links::{Closer, Link};
+use super::multi::MultiProgram;
+
+static IMAGE: &[u8] =
+    aya::include_bytes_aligned!(concat!(env!("CARGO_MANIFEST_DIR"), "/assets/vprof.bpf.o"));
+
+const TRACEPOINTS: [&str; 3] = ["sched_switch", "sched_waking", "sched_process_exit"];
+
+/// Lets aya copy plain data.
+#[repr(transparent)]
+#[derive(Clone, Copy)]
+struct Plain<T>(T);
+
+// SAFETY: bytemuck's `Pod` promises all that aya's does.
+unsafe impl<T: bytemuck::Pod> aya::Pod for Plain<T> {}
+
+/// How probes are attached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum LinkMode {
+    /// One link for all probes in a file
+    Multi,
+    /// One link a probe, as on kernels before 6.6
+    Single,
+}
+
+/// Sizes of the maps, and the kind of link if it is not to be detected.
+#[derive(Clone, Copy, Debug)]
+pub struct KernelOptions {
+    pub links: Option<LinkMode>,
+    pub sessions: u32,
+    pub ring_bytes: u32,
+}
+
+/// The kernel's half of vprofd.
+pub struct Kernel {
+    ebpf: Ebpf,
+    multi: Option<MultiProgram>,
+    tracepoints: Vec<Link>,
+    logger: EbpfLogger<&'static dyn log::Log>,
+    control: Array<MapData, Plain<Control>>,
+    probes: Array<MapData, Plain<Probe>>,
+    edges: HashMap<MapData, Plain<EdgeKey>, Plain<Edge>>,
+    returns: HashMap<MapData, u64, u8>,
+    sessions: HashMap<MapData, u64, Plain<Session>>,
+    counters: PerCpuArray<MapData, Plain<Counters>>,
+    events: RingBuf<MapData>,
+    costs: Costs,
+    pub(super) closer: Closer,
+}
+
+impl Kernel {
+    /// Loads the programs and measures what a hit costs.
+    pub fn load(options: KernelOptions) -> Result<Self, ProbeError> {
+        let mut kernel =
+            Self::load_programs(options).map_err(|error| ProbeError::Load(with_causes(error)))?;
+        if options.links == Some(LinkMode::Multi) && kernel.multi.is_none() {
+            return Err(ProbeError::NoMultiLinks);
+        }
+        kernel.costs = calibrate::measure(&mut kernel)?;
+        Ok(kernel)
+    }
+
+    fn load_programs(options: KernelOptions) -> anyhow::Result<Self> {
+        // The programs need no relocation against the kernel's types, which are slow to read.
+        let mut ebpf = EbpfLoader::new()
+            .btf(None)
+            .map_max_entries("SESSIONS", options.sessions)
+            .map_max_entries("THREADS", options.sessions.saturating_mul(4))
+            .map_max_entries("EVENTS", options.ring_bytes)
+            .load(IMAGE)?;
+        let multi = match options.links {
+            Some(LinkMode::Single) => None,
+            _ => MultiProgram::load(IMAGE, "on_hit", &ebpf)
+                .inspect_err(|error| log::debug!("no multi links: {error:#}"))
+                .ok()
+                .filter(MultiProgram::works),
+        };
+        if multi.is_none() {
+            uprobe(&mut ebpf, false)?.load()?;
+            uprobe(&mut ebpf, true)?.load()?;
+        }
+        let mut tracepoints: Vec<Link> = Vec::new();
+        for name in TRACEPOINTS {
+            let program: &mut RawTracePoint = ebpf.program_mut(name).context(name)?.try_into()?;
+            program.load()?;
+            let link = program.attach(name)?;
+            tracepoints.push(Box::new(program.take_link(link)?));
+        }
+        let logger = EbpfLogger::init(&mut ebpf)?;
+        let mut take = |name: &'static str| ebpf.take_map(name).context(name);
+        Ok(Self {
+            control: take("CONTROL")?.try_into()?,
+            probes: take("PROBES")?.try_into()?,
+            edges: take("EDGES")?.try_into()?,
+            returns: take("RETURNS")?.try_into()?,
+            sessions: take("SESSIONS")?.try_into()?,
+            counters: take("COUNTERS")?.try_into()?,
+            events: take("EVENTS")?.try_into()?,
+            ebpf,
+            multi,
+            tracepoints,
+            logger,
+            costs: Costs::default(),
+            closer: Closer::default(),
+        })
+    }
+
+    /// How this kernel gets its probes.
+    pub fn link_mode(&self) -> LinkMode {
+        if self.multi.is_some() {
+            LinkMode::Multi
+        } else {
+            LinkMode::Single
+        }
+    }
+
+    /// What a hit costs here.
+    pub fn costs(&self) -> Costs {
+        self.costs
+    }
+
+    /// Probes each `(file offset, cookie)` of `file`, in one process or in all that map it.
+    pub(super) fn attach(
+        &mut self,
+        file: &File,
+        points: &[(u64, u64)],
+        pid: Option<u32>,
+        on_return: bool,
+    ) -> Result<Vec<Link>, ProbeError> {
+        // The descriptor names the very inode that is mapped, whatever became of its path.
+        let path = format!("/proc/self/fd/{}", file.as_raw_fd());
+        let mut links: Vec<Link> = Vec::new();
+        let mut attach_all = || -> anyhow::Result<()> {
+            if let Some(multi) = &self.multi {
+                let path = CString::new(path.as_str())?;
+                links.push(Box::new(multi.attach(
+                    &path,
+                    points,
+                    pid.unwrap_or(0),
+                    on_return,
+                )?));
+                return Ok(());
+            }
+            let scope = pid
+                .and_then(NonZeroU32::new)
+                .map_or(UProbeScope::AllProcesses, UProbeScope::OneProcess);
+            let program = uprobe(&mut self.ebpf, on_return)?;
+            for &(offset, cookie) in points {
+                let point = UProbeAttachPoint {
+                    location: UProbeAttachLocation::AbsoluteOffset(offset),
+                    cookie: Some(cookie),
+                };
+                let link = program.attach(point, &path, scope)?;
+                links.push(Box::new(program.take_link(link)?));
+            }
+            Ok(())
+        };
+        attach_all().map_err(|error| ProbeError::Attach(with_causes(error)))?;
+        Ok(links)
+    }
+
+    pub(super) fn set_control(&mut self, control: Control) -> Result<(), ProbeError> {
+        Ok(self.control.set(0, Plain(control), 0)?)
+    }
+
+    pub(super) fn set_probe(&mut self, index: u32, probe: Probe) -> Result<(), ProbeError> {
+        Ok(self.probes.set(index, Plain(probe), 0)?)
+    }
+
+    pub(super) fn set_edge(&mut self, key: EdgeKey, edge: Edge) -> Result<(), ProbeError> {
+        Ok(self.edges.insert(Plain(key), Plain(edge), 0)?)
+    }
+
+    pub(super) fn remove_edge(&mut self, key: EdgeKey) -> Result<(), ProbeError> {
+        Ok(self.edges.remove(&Plain(key))?)
+    }
+
+    pub(super) fn add_return(&mut self, address: u64) -> Result<(), ProbeError> {
+        Ok(self.returns.insert(address, 1, 0)?)
+    }
+
+    /// Frees every session, as a connection dropped without a word leaves its own behind.
+    /// Call it only while no probe acts.
+    pub(super) fn free_sessions(&mut self) {
+        let keys: Vec<u64> = self.sessions.keys().flatten().collect();
+        for key in keys {
+            // Its thread may have exited meanwhile.
+            self.sessions.remove(&key).ok();
+        }
+    }
+
+    /// The counters, summed over CPUs.
+    pub(super) fn counters(&self) -> Result<Counters, ProbeError> {
+        let mut total = Counters::default();
+        let sums: &mut [u64] = bytemuck::cast_slice_mut(std::slice::from_mut(&mut total));
+        for cpu in self.counters.get(&0, 0)?.iter() {
+            let values: &[u64] = bytemuck::cast_slice(std::slice::from_ref(&cpu.0));
+            for (sum, value) in sums.iter_mut().zip(values) {
+                *sum = sum.wrapping_add(*value);
+            }
+        }
+        Ok(total)
+    }
+
+    /// Hands over at most `limit` waiting events, and says whether that was all of them.
+    pub fn read_events(&mut self, limit: usize, mut handle: impl FnMut(Event)) -> bool {
+        self.logger.flush();
+        for _ in 0..limit {
+            let Some(bytes) = self.events.next() else {
+                return true;
+            };
+            if let Some(event) = Event::decode(&bytes) {
+                handle(event);
+            }
+        }
+        false
+    }
+}
+
+impl Drop for Kernel {
+    fn drop(&mut self) {
+        self.closer.close(std::mem::take(&mut self.tracepoints));
+    }
+}
+
+fn uprobe(ebpf: &mut Ebpf, on_return: bool) -> anyhow::Result<&mut UProbe> {
+    let name = if on_return { "on_return" } else { "on_hit" };
+    Ok(ebpf.program_mut(name).context(name)?.try_into()?)
+}
