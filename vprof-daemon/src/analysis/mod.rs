@@ -1,1 +1,19 @@
 //! Moments, the variance tree, selection and refinement. Pure: no I/O.
+
+mod evidence;
+mod history;
+mod moments;
+mod reduce;
+mod refine;
+mod reshape;
+mod select;
+#[cfg(test)]
+mod tests;
+mod tree;
+
+pub use evidence::{Estimate, Evidence, Figures};
+pub use history::{Sample, Series};
+pub use moments::{Spread, Times};
+pub use refine::{Refiner, Settings};
+pub use select::{Conclusion, Factor};
+pub use tree::{Call, FunctionId, Node, NodeId, Program, ROOT, SiteId, Timing, Tree};
