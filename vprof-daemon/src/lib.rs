@@ -5,6 +5,7 @@ pub mod advice;
 pub mod analysis;
 pub mod binary;
 pub mod cli;
+pub mod code;
 pub mod probe;
 pub mod report;
 pub mod server;

@@ -1,0 +1,295 @@
+//! The target's functions and call sites over all its files, numbered as they are met.
+
+mod modules;
+mod search;
+
+use rustc_hash::FxHashMap;
+
+pub use modules::{MAIN, Module, ModuleId, Modules};
+
+use crate::adapter::Adapter;
+use crate::analysis::{Call, FunctionId, Program, SiteId};
+use crate::binary::{Address, CallSite, Callee, Name, Operand, demangled};
+use crate::target::read_memory;
+use modules::is_system_library;
+
+/// Calls beyond this many in one function count as its body.
+const MOST_CALLS: usize = 4000;
+/// A helper is shared once this many functions call it.
+const SHARING_CALLERS: usize = 3;
+
+/// An address in one of the target's files.
+pub type Place = (ModuleId, Address);
+
+#[derive(Default)]
+struct Function {
+    /// None for an import from a system library, which is never read.
+    place: Option<Place>,
+    name: Option<Name>,
+    calls: Option<Vec<Call>>,
+    is_primitive: Option<bool>,
+    is_shared_helper: Option<bool>,
+    /// The run-time addresses at which pointers have led to it.
+    pointers: Vec<u64>,
+}
+
+/// A call instruction.
+pub struct Site {
+    pub module: ModuleId,
+    pub call: CallSite,
+    /// Where its target is read, if that is known only at run time.
+    pub operand: Option<Operand>,
+    /// The raw symbol of what it calls, if there is one.
+    pub callee_symbol: Option<String>,
+}
+
+/// The target's code.
+pub struct Code {
+    pub modules: Modules,
+    pub adapter: Adapter,
+    functions: Vec<Function>,
+    by_place: FxHashMap<Place, FunctionId>,
+    by_import: FxHashMap<String, FunctionId>,
+    /// By process and run-time address; process 0 stands for all.
+    by_pointer: FxHashMap<(u32, u64), Option<FunctionId>>,
+    sites: Vec<Site>,
+}
+
+impl Code {
+    pub fn new(mut modules: Modules, adapter: Adapter) -> Self {
+        modules.is_family = adapter.is_family();
+        Self {
+            modules,
+            adapter,
+            functions: Vec::new(),
+            by_place: FxHashMap::default(),
+            by_import: FxHashMap::default(),
+            by_pointer: FxHashMap::default(),
+            sites: Vec::new(),
+        }
+    }
+
+    fn function(&mut self, id: FunctionId) -> &mut Function {
+        &mut self.functions[id.0 as usize]
+    }
+
+    /// The function that starts at a place.
+    pub fn function_at(&mut self, place: Place) -> FunctionId {
+        *self.by_place.entry(place).or_insert_with(|| {
+            self.functions.push(Function {
+                place: Some(place),
+                ..Function::default()
+            });
+            FunctionId(self.functions.len() as u32 - 1)
+        })
+    }
+
+    fn system_import(&mut self, symbol: &str) -> FunctionId {
+        *self.by_import.entry(symbol.to_owned()).or_insert_with(|| {
+            let name = Name {
+                text: demangled(symbol),
+                inferred: false,
+            };
+            self.functions.push(Function {
+                name: Some(name),
+                ..Function::default()
+            });
+            FunctionId(self.functions.len() as u32 - 1)
+        })
+    }
+
+    pub fn place(&self, id: FunctionId) -> Option<Place> {
+        self.functions[id.0 as usize].place
+    }
+
+    /// Site numbers start at 1, as 0 is calibration's.
+    pub fn site(&self, id: SiteId) -> &Site {
+        &self.sites[id.0 as usize - 1]
+    }
+
+    pub fn name(&mut self, id: FunctionId) -> &Name {
+        let function = &mut self.functions[id.0 as usize];
+        let read = |(module, address): Place| self.modules[module].binary.name(address);
+        function
+            .name
+            .get_or_insert_with(|| function.place.map(read).unwrap_or_default())
+    }
+
+    /// The run-time addresses at which pointers have led to a function.
+    pub fn pointers_to(&self, id: FunctionId) -> &[u64] {
+        &self.functions[id.0 as usize].pointers
+    }
+
+    /// The function that a pointer in process `pid` leads to.
+    pub fn follow_pointer(&mut self, pid: u32, runtime: u64) -> Option<FunctionId> {
+        if let Some(&known) = self
+            .by_pointer
+            .get(&(0, runtime))
+            .or_else(|| self.by_pointer.get(&(pid, runtime)))
+        {
+            return known;
+        }
+        let found = self
+            .function_around(pid, runtime)
+            .map(|place| self.function_at(place));
+        // A backend that has exited had its libraries where its siblings have theirs.
+        let of_sibling = || {
+            self.functions
+                .iter()
+                .position(|function| function.pointers.contains(&runtime))
+        };
+        let found = found.or_else(|| {
+            Some(FunctionId(
+                of_sibling().filter(|_| self.modules.is_family)? as u32
+            ))
+        });
+        let scope = if self.modules.is_inherited(runtime) {
+            0
+        } else {
+            pid
+        };
+        self.by_pointer.insert((scope, runtime), found);
+        if let Some(function) = found
+            .map(|id| self.function(id))
+            .filter(|function| !function.pointers.contains(&runtime))
+        {
+            function.pointers.push(runtime);
+        }
+        found
+    }
+
+    fn function_around(&mut self, pid: u32, runtime: u64) -> Option<Place> {
+        let (module, address) = self.modules.locate(pid, runtime)?;
+        Some((module, self.modules[module].binary.function_at(address)?))
+    }
+
+    /// Forgets where pointers led, as libraries are unloaded and process ids reused.
+    pub fn forget_pointers(&mut self) {
+        self.modules.refresh();
+        self.by_pointer.clear();
+    }
+
+    /// What the loader has put in a slot of the global offset table.
+    fn read_slot(&self, module: ModuleId, slot: Address) -> Option<u64> {
+        let Module { pid, bias, .. } = self.modules[module];
+        let mut bytes = [0; 8];
+        read_memory(pid, slot.0.wrapping_add(bias), &mut bytes).ok()?;
+        Some(u64::from_ne_bytes(bytes))
+    }
+
+    /// None while the slot still leads to the loader's stub.
+    fn bound_import(
+        &mut self,
+        module: ModuleId,
+        symbol: &str,
+        slot: Address,
+    ) -> Option<FunctionId> {
+        if let Some(&known) = self.by_import.get(symbol) {
+            return Some(known);
+        }
+        let (pid, runtime) = (self.modules[module].pid, self.read_slot(module, slot)?);
+        // What no file backs is the kernel's vDSO.
+        if self
+            .modules
+            .mapping(pid, runtime)
+            .is_none_or(|mapped| is_system_library(&mapped.path))
+        {
+            return Some(self.system_import(symbol));
+        }
+        let place = self
+            .function_around(pid, runtime)
+            .filter(|place| place.0 != module)?;
+        Some(self.function_at(place))
+    }
+
+    fn add_site(&mut self, module: ModuleId, call: CallSite) -> Call {
+        let (callee, operand, callee_symbol) = match &call.callee {
+            Callee::Direct(address) => (
+                Some(self.function_at((module, *address))),
+                None,
+                self.modules[module].binary.symbol_name(*address),
+            ),
+            Callee::Import { name, got } => {
+                let callee = self.bound_import(module, name, *got);
+                (
+                    callee,
+                    callee.is_none().then_some(Operand::Absolute(*got)),
+                    Some(name.clone()),
+                )
+            }
+            Callee::Indirect(operand) => (None, Some(*operand), None),
+        };
+        self.sites.push(Site {
+            module,
+            call,
+            operand,
+            callee_symbol,
+        });
+        Call {
+            site: SiteId(self.sites.len() as u32),
+            callee,
+        }
+    }
+
+    fn judge_primitive(&self, (module, address): Place) -> bool {
+        let Module { binary, path, .. } = &self.modules[module];
+        (module != MAIN && is_system_library(path))
+            || !self.modules.may_probe(module)
+            || binary
+                .symbol_name(address)
+                .is_some_and(|name| self.adapter.is_primitive(&name))
+    }
+
+    fn judge_shared_helper(&mut self, id: FunctionId) -> Option<bool> {
+        let (module, address) = self.place(id)?;
+        let calls = self.calls(id);
+        if calls.is_empty()
+            || !calls
+                .iter()
+                .all(|call| call.callee.is_some_and(|callee| self.is_primitive(callee)))
+        {
+            return None;
+        }
+        let mut callers: Vec<Address> = self.modules[module]
+            .binary
+            .callers(address)
+            .into_iter()
+            .map(|caller| caller.0)
+            .collect();
+        callers.dedup();
+        Some(callers.len() >= SHARING_CALLERS)
+    }
+}
+
+impl Program for Code {
+    fn calls(&mut self, id: FunctionId) -> Vec<Call> {
+        if let Some(calls) = &self.function(id).calls {
+            return calls.clone();
+        }
+        let Some((module, address)) = self.place(id) else {
+            return Vec::new();
+        };
+        let sites = self.modules[module].binary.call_sites(address);
+        let calls: Vec<Call> = sites
+            .into_iter()
+            .take(MOST_CALLS)
+            .map(|site| self.add_site(module, site))
+            .collect();
+        self.function(id).calls.insert(calls).clone()
+    }
+
+    fn is_primitive(&mut self, id: FunctionId) -> bool {
+        let known = self.function(id).is_primitive;
+        let answer = known.unwrap_or_else(|| {
+            self.place(id)
+                .is_none_or(|place| self.judge_primitive(place))
+        });
+        *self.function(id).is_primitive.insert(answer)
+    }
+
+    fn is_shared_helper(&mut self, id: FunctionId) -> bool {
+        let known = self.function(id).is_shared_helper;
+        let answer = known.unwrap_or_else(|| self.judge_shared_helper(id).unwrap_or(false));
+        *self.function(id).is_shared_helper.insert(answer)
+    }
+}

@@ -1,0 +1,214 @@
+//! The files that the target runs, opened when first needed.
+
+use std::fs::File;
+use std::ops::Index;
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+
+use crate::adapter::Image;
+use crate::binary::{Address, Binary, DebugSources, FileOffset, build_id_of};
+use crate::target::{self, MappedFile, Target};
+
+/// Libraries whose insides say nothing about a transaction, by the start of their file names.
+const SYSTEM_LIBRARIES: &[&str] = &[
+    "ld-",
+    "libaio.",
+    "libc++",
+    "libc-",
+    "libc.",
+    "libdl",
+    "libgcc_s",
+    "libjemalloc",
+    "libm-",
+    "libm.",
+    "libmimalloc",
+    "libpthread",
+    "librt",
+    "libstd-",
+    "libstdc++",
+    "libtcmalloc",
+    "liburing",
+];
+/// Only PostgreSQL loads a library that exports this.
+const POSTGRES_MODULE_MARK: &str = "Pg_magic_func";
+
+/// A file of the target.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct ModuleId(pub usize);
+
+/// The executable.
+pub const MAIN: ModuleId = ModuleId(0);
+
+/// An executable or a library.
+pub struct Module {
+    pub binary: Arc<Binary>,
+    pub file: Arc<File>,
+    pub path: PathBuf,
+    /// A process that maps it, and what the loader added to its addresses there.
+    pub pid: u32,
+    pub bias: u64,
+}
+
+impl Module {
+    fn open(mapped: &MappedFile, sources: &DebugSources) -> anyhow::Result<Self> {
+        let file = mapped.open()?;
+        let binary = Binary::open(&handle(&file), &mapped.path, sources)?;
+        let bias_at = |address: Address| {
+            Some(
+                mapped
+                    .runtime_address(binary.file_offset(address)?.0)?
+                    .wrapping_sub(address.0),
+            )
+        };
+        let bias = binary.functions().find_map(bias_at).unwrap_or(0);
+        Ok(Self {
+            binary: Arc::new(binary),
+            file: Arc::new(file),
+            path: mapped.path.clone(),
+            pid: mapped.pid,
+            bias,
+        })
+    }
+
+    pub fn image(&self) -> Image<'_> {
+        Image {
+            binary: &self.binary,
+            bias: self.bias,
+            pid: self.pid,
+        }
+    }
+}
+
+fn handle(file: &File) -> PathBuf {
+    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
+}
+
+pub fn is_system_library(path: &Path) -> bool {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    SYSTEM_LIBRARIES
+        .iter()
+        .any(|prefix| name.starts_with(prefix))
+}
+
+/// All files met so far.
+pub struct Modules {
+    pid: u32,
+    /// Probes then fire in every process that maps their file.
+    pub is_family: bool,
+    sources: DebugSources,
+    opened: Vec<Module>,
+    by_inode: FxHashMap<(u64, u64), Option<ModuleId>>,
+    maps: FxHashMap<u32, Vec<MappedFile>>,
+}
+
+impl Index<ModuleId> for Modules {
+    type Output = Module;
+
+    fn index(&self, id: ModuleId) -> &Module {
+        &self.opened[id.0]
+    }
+}
+
+impl Modules {
+    /// Opens the executable, and refuses a debug file that fits nothing in the target.
+    pub fn of(target: &Target, debug_files: &[PathBuf]) -> anyhow::Result<Self> {
+        let sources = DebugSources::new(Some(target.root()), debug_files.to_vec());
+        let (main, mapped) = (target.main_file()?, target::mapped_files(target.pid)?);
+        if !debug_files.is_empty() {
+            let build_id = |mapped: &MappedFile| build_id_of(&handle(&mapped.open().ok()?));
+            sources.check_match(&mapped.iter().filter_map(build_id).collect::<Vec<_>>())?;
+        }
+        Ok(Self {
+            pid: target.pid,
+            is_family: false,
+            opened: vec![Module::open(&main, &sources)?],
+            sources,
+            by_inode: FxHashMap::from_iter([(main.id, Some(MAIN))]),
+            maps: FxHashMap::from_iter([(target.pid, mapped)]),
+        })
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Module> {
+        self.opened.iter()
+    }
+
+    /// A family's probes cannot be confined to it, so they stay out of libraries that others use.
+    pub fn may_probe(&self, id: ModuleId) -> bool {
+        !self.is_family || id == MAIN || !self[id].binary.find(POSTGRES_MODULE_MARK).is_empty()
+    }
+
+    /// The libraries of the main process, system libraries last.
+    pub fn libraries(&self) -> Vec<MappedFile> {
+        let mut libraries = self.maps.get(&self.pid).cloned().unwrap_or_default();
+        libraries.retain(|mapped| self.by_inode.get(&mapped.id) != Some(&Some(MAIN)));
+        libraries.sort_by_key(|mapped| is_system_library(&mapped.path));
+        libraries
+    }
+
+    /// Whether an address means the same in all of the target's processes.
+    pub fn is_inherited(&self, runtime: u64) -> bool {
+        self.cached(self.pid, runtime).is_some()
+    }
+
+    fn cached(&self, pid: u32, runtime: u64) -> Option<&MappedFile> {
+        self.maps
+            .get(&pid)?
+            .iter()
+            .find(|mapped| mapped.offset_of(runtime).is_some())
+    }
+
+    /// The file that process `pid` has at an address.
+    pub fn mapping(&mut self, pid: u32, runtime: u64) -> Option<MappedFile> {
+        let pid = if self.is_family && pid != 0 {
+            pid
+        } else {
+            self.pid
+        };
+        if let Some(mapped) = self
+            .cached(self.pid, runtime)
+            .or_else(|| self.cached(pid, runtime))
+        {
+            return Some(mapped.clone());
+        }
+        self.maps.insert(pid, target::mapped_files(pid).ok()?);
+        self.cached(pid, runtime).cloned()
+    }
+
+    /// Reads the maps anew, as libraries are unloaded and process ids reused.
+    pub fn refresh(&mut self) {
+        if let Ok(mapped) = target::mapped_files(self.pid) {
+            self.maps = FxHashMap::from_iter([(self.pid, mapped)]);
+        }
+    }
+
+    pub fn open(&mut self, mapped: &MappedFile) -> Option<ModuleId> {
+        if let Some(&known) = self.by_inode.get(&mapped.id) {
+            return known;
+        }
+        let module = Module::open(mapped, &self.sources)
+            .inspect_err(|error| log::debug!("{error:#}"))
+            .ok();
+        let id = module.is_some().then_some(ModuleId(self.opened.len()));
+        self.opened.extend(module);
+        // A process that has just exited says nothing about the file.
+        if id.is_some() || mapped.pid == self.pid {
+            self.by_inode.insert(mapped.id, id);
+        }
+        id
+    }
+
+    /// The place in a file that process `pid` has at an address.
+    pub fn locate(&mut self, pid: u32, runtime: u64) -> Option<(ModuleId, Address)> {
+        let mapped = self.mapping(pid, runtime)?;
+        let id = self.open(&mapped)?;
+        Some((
+            id,
+            self[id]
+                .binary
+                .address_of(FileOffset(mapped.offset_of(runtime)?))?,
+        ))
+    }
+}
