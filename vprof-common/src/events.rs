@@ -108,6 +108,8 @@ pub struct UnknownReturn {
     pub kind: u32,
     pub pid: u32,
     pub address: u64,
+    /// Not 0 for the root.
+    pub is_of_root: u64,
 }
 
 /// One hit in [`SAMPLE_EVERY`], which shows where hits concentrate.

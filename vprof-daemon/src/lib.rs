@@ -12,3 +12,4 @@ pub mod server;
 pub mod session;
 pub mod sql;
 pub mod target;
+pub mod workload;

@@ -98,6 +98,7 @@ pub fn return_is_probed(run: &Run, hit: &Hit) -> bool {
                 kind: event::UNKNOWN_RETURN,
                 pid,
                 address,
+                is_of_root: u64::from(hit.probe.hook == hook::ROOT),
             },
             0,
         );

@@ -1,5 +1,6 @@
 //! End-to-end tests: one module a topic.
 
+mod capabilities;
 mod comparing;
 mod databases;
 mod distortion;

@@ -111,15 +111,22 @@ impl Refiner {
         self.remembers_from_ns
     }
 
-    pub fn add(&mut self, sample: &Sample, program: &mut impl Program) {
+    /// Takes a transaction, unless it began before the last restart, and says which.
+    pub fn add(&mut self, sample: &Sample, program: &mut impl Program) -> bool {
         if sample.round < self.tree[ROOT].since {
-            return;
+            return false;
         }
         reduce(&mut self.tree, program, sample, &mut self.values);
         self.history.add(sample, &self.values, self.pairs.keys());
         if self.history.is_overgrown() {
             self.compact();
         }
+        true
+    }
+
+    /// The series that ran in the transaction last taken.
+    pub fn last_values(&self) -> impl Iterator<Item = (Series, Times)> {
+        self.values.iter().map(|(&series, &times)| (series, times))
     }
 
     fn compact(&mut self) {

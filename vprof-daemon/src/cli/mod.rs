@@ -1,5 +1,6 @@
 //! The command line: one file a subcommand, each with its `Args` and `run`.
 
+mod attach;
 mod compare;
 mod doctor;
 mod generate;
@@ -32,6 +33,8 @@ Exit status: 0 with a report, 1 on failure, 2 on a wrong call.";
 
 #[derive(Subcommand)]
 enum Command {
+    /// Find the cause of latency variance in a running server
+    Attach(attach::Args),
     /// Print a saved report
     Report(report::Args),
     /// Say whether latency changed between two saved reports
@@ -53,6 +56,7 @@ enum Command {
 impl Command {
     fn run(self) -> anyhow::Result<ExitCode> {
         match self {
+            Self::Attach(args) => attach::run(args),
             Self::Report(args) => report::run(args),
             Self::Compare(args) => compare::run(args),
             Self::Symbols(args) => symbols::run(args),

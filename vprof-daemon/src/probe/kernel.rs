@@ -197,6 +197,10 @@ impl Kernel {
         Ok(self.returns.insert(address, 1, 0)?)
     }
 
+    pub(super) fn remove_return(&mut self, address: u64) -> Result<(), ProbeError> {
+        Ok(self.returns.remove(&address)?)
+    }
+
     /// Frees every session, as a connection dropped without a word leaves its own behind.
     /// Call it only while no probe acts.
     pub(super) fn free_sessions(&mut self) {

@@ -400,6 +400,23 @@ impl Probes {
         Ok(())
     }
 
+    /// Takes out every probe at the end of a run, which leaves no transaction unfinished: those
+    /// in flight merely end after it.
+    pub fn end(&mut self) -> Result<(), ProbeError> {
+        let cut_off = self.cut_off;
+        self.no_slot_when_swept = u64::MAX;
+        self.detach()?;
+        self.cut_off = cut_off;
+        Ok(())
+    }
+
+    /// Forgets which return addresses have a probe. Call it only while detached.
+    pub fn forget_returns(&mut self) -> Result<(), ProbeError> {
+        self.returns
+            .drain()
+            .try_for_each(|address| self.kernel.remove_return(address))
+    }
+
     /// Whether sessions have run out since the last detach, which frees them all.
     pub fn needs_sweep(&self) -> bool {
         self.counters.no_slot > self.no_slot_when_swept

@@ -1,1 +1,357 @@
-//! One profiling run, from a target to reports.
+//! One run on one target: the loop that reads records, refines the tree and moves the probes.
+
+mod boundaries;
+mod intake;
+mod marks;
+pub mod pacing;
+mod planner;
+mod render;
+mod start;
+mod steer;
+mod subject;
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use anyhow::ensure;
+
+pub use start::{Options, describe};
+
+use crate::analysis::{FunctionId, NodeId, Refiner};
+use crate::probe::budget::{Allowance, Tick};
+use crate::probe::plan::{Plan, Probes};
+use crate::target::Target;
+use boundaries::Boundaries;
+use intake::Intake;
+use pacing::{Chore, Meter, thread_cpu};
+use planner::Planner;
+use subject::Subject;
+
+/// A window may close, or a new probe prove hot, within this.
+const SHORT_TICK: Duration = Duration::from_millis(5);
+const LONG_TICK: Duration = Duration::from_millis(25);
+/// A plan is watched closely for this long.
+const PROBATION: Duration = Duration::from_millis(100);
+/// Transactions get this long to finish after a pause is asked for.
+const PAUSE_GRACE: Duration = Duration::from_millis(30);
+/// Without a transaction for this long, the target counts as idle.
+const IDLE_AFTER: Duration = Duration::from_secs(2);
+const EVENTS_IN_A_TICK: usize = 20_000;
+const ROUNDS_KEPT: usize = 100;
+
+/// One round, for the report's history.
+struct RoundStart {
+    number: u32,
+    start_ns: u64,
+    probes: usize,
+    opened: Vec<FunctionId>,
+}
+
+/// A run.
+pub struct Session {
+    target: Target,
+    options: Options,
+    subject: Subject,
+    boundaries: Boundaries,
+    planner: Planner,
+    plan: Plan,
+    /// The kernel has another plan than `plan`, or `plan` lacks what has been learnt since.
+    is_plan_stale: bool,
+    admitted_at: Instant,
+    probes: Probes,
+    intake: Intake,
+    refiner: Refiner,
+    meter: Meter,
+    refining: Chore,
+    /// How many transactions the refiner had when it last looked.
+    refined_at: u64,
+    housekeeping: Chore,
+    rounds: VecDeque<RoundStart>,
+    renderer: render::Renderer,
+    unwatched: Vec<u32>,
+    paused_at: Option<Instant>,
+    active_at: Instant,
+    started: Instant,
+    started_unix_ms: u64,
+    first_probes: Duration,
+    slowest_plan_change: Duration,
+    calibration_hits: u64,
+}
+
+impl Session {
+    pub fn target(&self) -> &Target {
+        &self.target
+    }
+
+    pub fn is_converged(&self) -> bool {
+        self.refiner.is_converged()
+    }
+
+    pub fn round(&self) -> u32 {
+        self.refiner.round()
+    }
+
+    fn now_ns(&self) -> u64 {
+        self.started.elapsed().as_nanos() as u64
+    }
+
+    fn is_idle(&self) -> bool {
+        self.active_at.elapsed() > IDLE_AFTER
+    }
+
+    /// Does what is due, and says how long to wait before the next call.
+    pub fn tick(&mut self) -> anyhow::Result<Duration> {
+        self.probes.refresh()?;
+        let has_caught_up = self.read_events(EVENTS_IN_A_TICK);
+        self.account();
+        self.meet_requests();
+        self.pull_hot_probes()?;
+        let allowance = self.allowance();
+        // Closing a window comes before thinking, and opening one after.
+        if allowance != Allowance::Admit {
+            self.close_window(allowance)?;
+        }
+        self.refine();
+        if self.housekeeping.when_due(|| ()).is_some() {
+            self.keep_house()?;
+        }
+        if allowance == Allowance::Admit {
+            self.open_window()?;
+        }
+        let needs_attention = self.admitted_at.elapsed() < PROBATION
+            || self.meter.budget.is_tight()
+            || !self.probes.is_admitting();
+        Ok(
+            match (
+                has_caught_up,
+                self.probes.is_attached() && needs_attention && !self.is_idle(),
+            ) {
+                (false, _) => Duration::ZERO,
+                (true, true) => SHORT_TICK,
+                (true, false) => LONG_TICK,
+            },
+        )
+    }
+
+    /// Takes in what is left, and takes out every probe. What is in flight is not lost, but later.
+    pub fn finish(&mut self) -> anyhow::Result<()> {
+        self.probes.end()?;
+        self.read_events(usize::MAX);
+        Ok(())
+    }
+
+    fn read_events(&mut self, limit: usize) -> bool {
+        let Self {
+            probes,
+            intake,
+            subject,
+            refiner,
+            ..
+        } = self;
+        probes.read_events(limit, |event, rounds| {
+            intake.handle(event, rounds, &mut subject.code, refiner)
+        })
+    }
+
+    fn account(&mut self) {
+        let in_transactions =
+            std::mem::take(&mut self.intake.requests.in_transactions_ns) as f64 / 1e9;
+        let tick = self.meter.read(&self.target, self.probes.counters());
+        // Between windows, silence says nothing about the target.
+        if in_transactions > 0.0 || (!self.probes.is_admitting() && !self.is_idle()) {
+            self.active_at = Instant::now();
+        }
+        if self.paused_at.is_none() {
+            self.meter.budget.record(Tick {
+                in_transactions,
+                admitting: self.probes.is_admitting(),
+                ..tick
+            });
+        }
+    }
+
+    fn meet_requests(&mut self) {
+        let requests = std::mem::take(&mut self.intake.requests);
+        self.is_plan_stale |= requests.needs_edges;
+        for unknown in requests.unknown_returns {
+            self.is_plan_stale |= self.boundaries.learn(
+                &mut self.subject.code,
+                unknown.pid,
+                unknown.address,
+                unknown.is_of_root != 0,
+            );
+        }
+    }
+
+    fn pull_hot_probes(&mut self) -> anyhow::Result<()> {
+        let hot = self.intake.hot.take();
+        if hot.is_empty() {
+            return Ok(());
+        }
+        let (culprits, now_ns) = (
+            self.planner.culprits(&hot, &self.refiner.tree),
+            self.now_ns(),
+        );
+        if culprits.has_moved || !culprits.calls.is_empty() || !culprits.parents.is_empty() {
+            self.refiner.pull(
+                &culprits.calls,
+                &culprits.parents,
+                &mut self.subject.code,
+                now_ns,
+            );
+            self.probes.stop_admitting()?;
+        }
+        self.probes.cut_draining_plans()?;
+        let watched: Vec<u32> = culprits
+            .watched
+            .into_iter()
+            .filter(|node| !self.unwatched.contains(node))
+            .collect();
+        if !watched.is_empty() && self.options.budget.is_some() {
+            self.unwatch(&watched)?;
+        }
+        Ok(())
+    }
+
+    fn unwatch(&mut self, nodes: &[u32]) -> anyhow::Result<()> {
+        let (ids, now_ns): (Vec<NodeId>, u64) = (
+            nodes.iter().map(|&node| NodeId(node)).collect(),
+            self.now_ns(),
+        );
+        let Subject {
+            code,
+            watched,
+            warnings,
+            ..
+        } = &mut self.subject;
+        self.probes.detach()?;
+        self.probes.forget_returns()?;
+        self.planner.clear();
+        self.unwatched.extend(nodes);
+        self.boundaries.forget_exits();
+        self.boundaries.watch(code, watched, &self.unwatched)?;
+        self.refiner.pull(&ids, &[], code, now_ns);
+        for function in ids.iter().filter_map(|&id| self.refiner.tree[id].function) {
+            warnings.push(format!(
+                "{} runs in a tight loop, where probes would cost more than it does, so it is no longer timed. Watch its caller, or pass --budget off.",
+                code.name(function).text
+            ));
+        }
+        Ok(())
+    }
+
+    fn refine(&mut self) {
+        let (now_ns, remembered) = (self.now_ns(), self.refiner.remembers_from_ns());
+        let Self {
+            refining,
+            refiner,
+            subject,
+            ..
+        } = self;
+        if self.paused_at.is_some() || self.intake.sampled == self.refined_at {
+            return;
+        }
+        let step = || match self.options.shuffles {
+            true => refiner.shuffle(&mut subject.code, now_ns, &mut rand::rng()),
+            false => refiner.step(&mut subject.code, now_ns),
+        };
+        if refining.when_due(step).is_some() {
+            self.refined_at = self.intake.sampled;
+        }
+        if self.refiner.remembers_from_ns() != remembered {
+            self.intake.workload.forget_causes();
+        }
+    }
+
+    fn keep_house(&mut self) -> anyhow::Result<()> {
+        let code = &mut self.subject.code;
+        code.forget_pointers();
+        ensure!(
+            code.adapter.warnings.is_empty() || self.intake.workload.statements.look_like_sql(),
+            "the probes see no SQL where this version of the server should have it, so no number can be trusted; time calls of one function with --root instead"
+        );
+        // Connections that were dropped without a word keep their slots until a detach.
+        if self.probes.needs_sweep() && code.adapter.sql.is_some() {
+            self.probes.detach()?;
+        }
+        Ok(())
+    }
+
+    fn allowance(&mut self) -> Allowance {
+        match self.paused_at {
+            None => self.meter.budget.allowance(&mut rand::rng()),
+            Some(at) if at.elapsed() < PAUSE_GRACE => Allowance::Drain,
+            Some(_) => Allowance::Nothing,
+        }
+    }
+
+    fn close_window(&mut self, allowance: Allowance) -> anyhow::Result<()> {
+        self.probes.stop_admitting()?;
+        match allowance {
+            Allowance::BoundariesOnly => self.probes.cut_draining_plans()?,
+            Allowance::Nothing => self.probes.detach()?,
+            _ => self.probes.refresh()?,
+        }
+        Ok(())
+    }
+
+    fn open_window(&mut self) -> anyhow::Result<()> {
+        let began = Instant::now();
+        let is_new = self.is_plan_stale || self.plan.round != self.refiner.round();
+        // A process id can be handed on as soon as its owner has gone.
+        if (self.probes.is_admitting() && !is_new) || !self.target.is_running() {
+            return Ok(());
+        }
+        if is_new {
+            self.replan()?;
+        }
+        let (was_attached, cpu) = (self.probes.is_attached(), thread_cpu());
+        let outcome = self.probes.admit(&self.plan);
+        if !self.target.is_running() {
+            return Ok(self.probes.end()?);
+        }
+        outcome?;
+        if !was_attached {
+            self.meter
+                .budget
+                .record_attach((thread_cpu() - cpu).as_secs_f64());
+        }
+        self.admitted_at = Instant::now();
+        self.slowest_plan_change = self.slowest_plan_change.max(began.elapsed());
+        Ok(())
+    }
+
+    fn replan(&mut self) -> anyhow::Result<()> {
+        if self.planner.is_crowded() {
+            self.probes.detach()?;
+            self.planner.clear();
+        }
+        let number = self.refiner.round();
+        self.plan = self.planner.plan(
+            &mut self.subject.code,
+            &self.refiner.tree,
+            &self.boundaries,
+            number,
+        );
+        self.is_plan_stale = false;
+        if self.rounds.back().is_none_or(|last| last.number != number) {
+            let (probes, opened) = (
+                self.plan.standing.len() + self.plan.timing.len(),
+                self.refiner.opened().to_vec(),
+            );
+            self.rounds.push_back(RoundStart {
+                number,
+                start_ns: self.now_ns(),
+                probes,
+                opened,
+            });
+        }
+        if self.rounds.len() > ROUNDS_KEPT {
+            self.rounds.pop_front();
+            self.intake
+                .sampled_in
+                .retain(|&round, _| round >= self.rounds[0].number);
+        }
+        Ok(())
+    }
+}

@@ -4,7 +4,8 @@ use std::fs;
 use std::path::Path;
 
 use super::{Check, Grade};
-use crate::target;
+use crate::report::text::duration;
+use crate::{probe, target};
 
 pub fn checks() -> Vec<Check> {
     let read = |path: &str| fs::read_to_string(path).unwrap_or_default();
@@ -24,10 +25,26 @@ pub fn checks() -> Vec<Check> {
         ));
     }
     match target::check_privileges() {
-        Ok(()) => checks.push(Grade::Ok.of("privileges", "enough to set probes")),
+        Ok(()) => checks.extend([Grade::Ok.of("privileges", "enough to set probes"), probes()]),
         Err(error) => checks.push(Grade::Failed.of("privileges", error)),
     }
     checks
+}
+
+fn probes() -> Check {
+    let found = match probe::self_test() {
+        Ok(found) => found,
+        Err(error) => return Grade::Failed.of("probes", error),
+    };
+    let costs = format!(
+        "a hit costs {}, or {} if single-stepped",
+        duration(found.hit_ns),
+        duration(found.stepped_hit_ns)
+    );
+    match found.multi_links {
+        true => Grade::Ok.of("probes", costs),
+        false => Grade::Degraded.of("probes", format!("{costs}. Without multi-uprobe links, rounds and exit are slower; Linux 6.10 and later have them")),
+    }
 }
 
 fn kernel(release: &str) -> Check {

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use super::{Check, Grade};
 use crate::binary::{Binary, DebugSources};
 use crate::report::text::count;
+use crate::session;
 use crate::target::{self, Target};
 
 /// What there is to check, when the user named nothing.
@@ -54,10 +55,26 @@ pub fn checks(pid: u32) -> Vec<Check> {
         ));
     }
     match open(&target) {
-        Ok(binary) => checks.extend(symbols(&binary)),
+        Ok(binary) => checks.extend(adapter(&target).into_iter().chain(symbols(&binary))),
         Err(error) => checks.push(Grade::Failed.of("executable", error)),
     }
     checks
+}
+
+fn adapter(target: &Target) -> Vec<Check> {
+    let adapter = match session::describe(target) {
+        Ok(adapter) => adapter,
+        Err(error) => return vec![Grade::Degraded.of("adapter", error)],
+    };
+    let found = format!("{} {}", adapter.kind, adapter.version.unwrap_or_default());
+    let warnings = adapter
+        .warnings
+        .iter()
+        .map(|warning| Grade::Degraded.of("adapter", warning));
+    [Grade::Ok.of("adapter", found)]
+        .into_iter()
+        .chain(warnings)
+        .collect()
 }
 
 fn open(target: &Target) -> anyhow::Result<Binary> {

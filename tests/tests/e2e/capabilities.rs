@@ -1,0 +1,61 @@
+//! The capabilities that the systemd unit grants are enough, and each one is needed.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use vprof_tests::guard::Scratch;
+use vprof_tests::load::Pace;
+use vprof_tests::postgres::Postgres;
+use vprof_tests::vprofd::{self, Outcome};
+
+/// Neither root nor the server's user, like the one that `DynamicUser=` makes up.
+const USER: &str = "61234";
+
+#[test]
+fn the_service_has_just_the_capabilities_that_it_needs() -> Result<()> {
+    let _alone = vprofd::exclusive()?;
+    let unit = fs::read_to_string(vprof_tests::workspace().join("packaging/vprofd.service"))?;
+    let granted: Vec<&str> = (unit.lines())
+        .find_map(|line| line.strip_prefix("AmbientCapabilities="))
+        .context("the unit grants nothing")?
+        .split(' ')
+        .collect();
+    // The checkout may be closed to other users.
+    let folder = Scratch::new("capabilities")?;
+    let program = folder.path().join("vprofd");
+    fs::copy(vprofd::binary(), &program)?;
+    fs::set_permissions(&program, Permissions::from_mode(0o755))?;
+
+    let server = Postgres::start(&[])?;
+    let sleeps = "\\set ms random(0, 20)\nSELECT pg_sleep(:ms / 1000.0);";
+    let pgbench = server.client().pgbench().script(sleeps, 1);
+    let _load = pgbench.start(Pace::clients(8))?;
+    let attach_without = |dropped: &str| {
+        let kept = granted.iter().filter(|name| **name != dropped);
+        let kept = kept.map(|name| name.replace("CAP_", ",+").to_lowercase());
+        let set = format!("-all{}", kept.collect::<String>());
+        Outcome::of(
+            Command::new("setpriv")
+                .args(["--reuid", USER, "--regid", USER, "--clear-groups"])
+                .args(["inh-caps", "ambient-caps", "bounding-set"].map(|s| format!("--{s}={set}")))
+                .arg("--no-new-privs")
+                .arg(&program)
+                .args(["attach", "--no-web", "--until-converged", "--duration=45s"])
+                .arg(format!("--pid={}", server.pid()))
+                .env_remove("DEBUGINFOD_URLS"),
+        )
+    };
+
+    let report = attach_without("")?.success()?;
+    for expected in ["pg_sleep", "Timeout:PgSleep", "SELECT pg_sleep("] {
+        assert!(report.contains(expected), "no {expected} in:\n{report}");
+    }
+    for capability in &granted {
+        let complaint = attach_without(capability)?.failure();
+        let complaint = complaint.with_context(|| format!("without {capability}"))?;
+        assert!(complaint.contains(capability), "{capability}: {complaint}");
+    }
+    Ok(())
+}

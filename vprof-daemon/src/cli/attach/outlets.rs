@@ -1,0 +1,134 @@
+//! Where a run's reports and progress go: the file, the page and the terminal.
+
+use std::path::PathBuf;
+use std::sync::mpsc::Sender;
+
+use super::args::Args;
+use crate::cli::output::{print, progress};
+use crate::report::{Report, Status, Steering, file, text};
+use crate::server::Server;
+use crate::session::Session;
+
+pub struct Outlets {
+    path: Option<PathBuf>,
+    server: Option<Server>,
+    /// Why the last save failed, so that it is said once.
+    save_error: Option<String>,
+    told: Told,
+}
+
+/// What the terminal has been told of the current run.
+#[derive(Default)]
+struct Told {
+    round: u32,
+    activity: &'static str,
+    warnings: Vec<String>,
+    is_settled: bool,
+}
+
+impl Outlets {
+    /// Fails at once if the file cannot be written or the port is taken.
+    pub fn open(args: &Args, first: Report, steering: Sender<Steering>) -> anyhow::Result<Self> {
+        let server = (!args.no_web)
+            .then(|| Server::start(args.listen, first.clone(), Some(steering)))
+            .transpose()?;
+        if let Some(path) = args.output.as_ref().filter(|path| !file::is_stream(path)) {
+            file::save(&first, path)?;
+        }
+        if let Some(server) = &server {
+            progress(&format!("the page is at {}", server.url()));
+        }
+        Ok(Self {
+            path: args.output.clone(),
+            server,
+            save_error: None,
+            told: Told::default(),
+        })
+    }
+
+    pub fn announce(&mut self, session: &Session) {
+        self.told = Told::default();
+        let target = session.target();
+        progress(&format!(
+            "probes are live in PID {}, {}; Ctrl-C stops and prints the report",
+            target.pid,
+            target.executable.display()
+        ));
+    }
+
+    /// Says what is new since the last call.
+    pub fn narrate(&mut self, session: &mut Session) {
+        while let Some((round, line)) = session.describe_round(self.told.round) {
+            self.told.round = round;
+            progress(&line);
+        }
+        let activity = session.activity();
+        if std::mem::replace(&mut self.told.activity, activity) != activity
+            && (activity.starts_with("waiting") || activity == "paused")
+        {
+            progress(activity);
+        }
+    }
+
+    /// Whether a report would go anywhere, or have something to tell the terminal.
+    pub fn wants_report(&self, session: &Session) -> bool {
+        self.path.is_some()
+            || self.server.is_some()
+            || self.told.is_settled != session.is_converged()
+            || self.told.warnings != session.warnings()
+    }
+
+    /// A failure to save does not end the run: the disk may have room again later.
+    pub fn publish(&mut self, report: Report) {
+        report
+            .warnings
+            .iter()
+            .filter(|warning| !self.told.warnings.contains(warning))
+            .for_each(|warning| progress(warning));
+        self.told.warnings.clone_from(&report.warnings);
+        let is_settled = report.status == Status::Converged;
+        if !std::mem::replace(&mut self.told.is_settled, is_settled) && is_settled {
+            progress(&format!("settled: {}", report.verdict));
+        }
+        if let Some(path) = self.path.as_ref().filter(|path| !file::is_stream(path)) {
+            let error = file::save(&report, path)
+                .err()
+                .map(|error| error.to_string());
+            error
+                .iter()
+                .filter(|_| error != self.save_error)
+                .for_each(|error| progress(error));
+            self.save_error = error;
+        }
+        if let Some(server) = &self.server {
+            server.publish(report);
+        }
+    }
+
+    /// Prints the final report, also when it cannot be saved.
+    pub fn close(self, report: Report) -> anyhow::Result<()> {
+        let saved = self
+            .path
+            .as_ref()
+            .map(|path| file::save(&report, path))
+            .transpose();
+        // With the JSON on stdout, text beside it would spoil it for the reader.
+        let is_on_stdout = self.path.as_deref().is_some_and(is_stdout);
+        let printed = if is_on_stdout {
+            Ok(())
+        } else {
+            print(text::render(&report))
+        };
+        if let Some(server) = &self.server {
+            server.publish(report);
+        }
+        saved?;
+        printed
+    }
+}
+
+fn is_stdout(path: &std::path::Path) -> bool {
+    ["/dev/stdout", "/dev/fd/1", "/proc/self/fd/1"]
+        .iter()
+        .any(|name| path == std::path::Path::new(name))
+}

@@ -1,0 +1,231 @@
+//! The probes that every plan has: hooks, and the entries and exits of the root and of watched
+//! functions.
+//!
+//! A function's end is seen where its callers go on, because a uretprobe is rarely safe. Callers
+//! that the code does not show are learnt when the kernel first meets them.
+
+use anyhow::Context;
+use rustc_hash::FxHashSet;
+use vprof_common::{MAX_RETURNS, Probe, hook, probe_flag};
+
+use super::marks::{Mark, landings};
+use crate::analysis::FunctionId;
+use crate::binary::{Address, Exit, Register};
+use crate::code::{Code, MAIN, Place};
+
+/// Levels of tail calls through which the root's callers are looked for.
+const TAIL_DEPTH: u32 = 3;
+/// A root with more callers than this gets probes only at those that are seen to call it.
+const MOST_STATIC_CALLERS: usize = 64;
+
+#[derive(Default)]
+pub struct Boundaries {
+    /// Those of the root and the hooks.
+    own: Vec<Mark>,
+    watched: Vec<Mark>,
+    /// With the run-time return address that each serves.
+    exits: Vec<(u64, Mark)>,
+    asked: FxHashSet<u64>,
+    /// Return addresses that no probe can follow.
+    pub unprobeable: usize,
+    may_probe_returns: bool,
+}
+
+impl Boundaries {
+    /// `is_confined` says that seccomp could kill the target for a uretprobe's system call.
+    pub fn new(code: &mut Code, root: FunctionId, is_confined: bool) -> anyhow::Result<Self> {
+        let hooks = code.adapter.hooks.iter();
+        let mut boundaries = Self {
+            own: hooks
+                .map(|hook| {
+                    Mark::entry(
+                        MAIN,
+                        hook.point,
+                        Probe {
+                            hook: hook.kind,
+                            ..Probe::default()
+                        },
+                    )
+                })
+                .collect(),
+            may_probe_returns: !is_confined,
+            ..Self::default()
+        };
+        if code.adapter.root_returns() {
+            let entry = boundaries.entry(
+                code,
+                root,
+                code.adapter.root_arguments,
+                Probe {
+                    hook: hook::ROOT,
+                    ..Probe::default()
+                },
+            )?;
+            if let (Some(place), [_]) = (code.place(root), &entry[..]) {
+                boundaries.add_static_exits(code, place, TAIL_DEPTH);
+            }
+            boundaries.own.extend(entry);
+        }
+        Ok(boundaries)
+    }
+
+    /// Times `functions` as the nodes numbered from 1, but for those in `dropped`.
+    pub fn watch(
+        &mut self,
+        code: &mut Code,
+        functions: &[Vec<FunctionId>],
+        dropped: &[u32],
+    ) -> anyhow::Result<()> {
+        self.watched.clear();
+        for (node, namesakes) in (1..)
+            .zip(functions)
+            .filter(|(node, _)| !dropped.contains(node))
+        {
+            for &function in namesakes {
+                let entry = self.entry(
+                    code,
+                    function,
+                    &[],
+                    Probe {
+                        watched: node,
+                        ..Probe::default()
+                    },
+                )?;
+                self.watched.extend(entry);
+            }
+        }
+        Ok(())
+    }
+
+    /// A function's entry, and its uretprobe if nothing could unwind or switch stacks through it.
+    fn entry(
+        &self,
+        code: &mut Code,
+        function: FunctionId,
+        arguments: &[Register],
+        probe: Probe,
+    ) -> anyhow::Result<Vec<Mark>> {
+        let point_in = |(module, address): Place| {
+            Some((
+                module,
+                address,
+                code.modules[module]
+                    .binary
+                    .entry_point(address, arguments)?,
+            ))
+        };
+        let found = code.place(function).and_then(point_in);
+        let (module, address, point) = found.with_context(|| {
+            format!("the kernel cannot probe the start of {}; name a function that calls it, or that it calls", code.name(function).text)
+        })?;
+        let binary = &code.modules[module].binary;
+        // After a tail call, a probe in the callee would find the kernel's return address.
+        let is_safe = self.may_probe_returns
+            && point.address == address
+            && binary.is_self_contained(address)
+            && binary.call_sites(address).iter().all(|site| !site.tail);
+        if !is_safe {
+            return Ok(vec![Mark::entry(module, point, probe)]);
+        }
+        let entry = Mark::entry(
+            module,
+            point,
+            Probe {
+                flags: probe_flag::HAS_RETURN_PROBE,
+                ..probe
+            },
+        );
+        Ok(vec![
+            entry,
+            Mark {
+                on_return: true,
+                ..Mark::exit(module, point)
+            },
+        ])
+    }
+
+    fn add_static_exits(&mut self, code: &mut Code, (module, function): Place, tail_depth: u32) {
+        let callers = code.modules[module].binary.callers(function);
+        if callers.len() > MOST_STATIC_CALLERS {
+            return;
+        }
+        for (caller, site) in callers {
+            if !site.tail {
+                let runtime = site
+                    .return_address
+                    .0
+                    .wrapping_add(code.modules[module].bias);
+                self.add_exit(code, runtime, (module, site.return_address), true);
+            } else if tail_depth > 0 {
+                self.add_static_exits(code, (module, caller), tail_depth - 1);
+            }
+        }
+    }
+
+    fn add_exit(
+        &mut self,
+        code: &mut Code,
+        runtime: u64,
+        (module, address): Place,
+        is_of_root: bool,
+    ) -> bool {
+        let binary = &code.modules[module].binary;
+        let (Exit::Probe(point) | Exit::Return(point)) = binary.return_point(
+            address,
+            if is_of_root {
+                code.adapter.root_results
+            } else {
+                &[]
+            },
+        ) else {
+            return false;
+        };
+        let caller = binary
+            .function_at(Address(address.0 - 1))
+            .map(|caller| code.function_at((module, caller)));
+        let landings = caller
+            .map(|caller| landings(code, caller))
+            .unwrap_or_default();
+        self.exits.extend(
+            [Mark::exit(module, point)]
+                .into_iter()
+                .chain(landings)
+                .map(|mark| (runtime, mark)),
+        );
+        self.asked.insert(runtime);
+        true
+    }
+
+    /// Adds a probe for a return address that the kernel has met, and says whether that is news.
+    pub fn learn(&mut self, code: &mut Code, pid: u32, runtime: u64, is_of_root: bool) -> bool {
+        if self.asked.len() >= MAX_RETURNS as usize / 2 || !self.asked.insert(runtime) {
+            return false;
+        }
+        let place = code
+            .modules
+            .locate(pid, runtime)
+            .filter(|place| code.modules.may_probe(place.0));
+        let is_added = place.is_some_and(|place| self.add_exit(code, runtime, place, is_of_root));
+        self.unprobeable += usize::from(!is_added);
+        is_added
+    }
+
+    /// Forgets the exits that are no longer wanted, to learn the others again.
+    pub fn forget_exits(&mut self) {
+        self.exits.clear();
+        self.asked.clear();
+        self.unprobeable = 0;
+    }
+
+    pub fn marks(&self) -> impl Iterator<Item = &Mark> {
+        self.own
+            .iter()
+            .chain(&self.watched)
+            .chain(self.exits.iter().map(|(_, mark)| mark))
+    }
+
+    /// The return addresses that have a probe.
+    pub fn returns(&self) -> Vec<u64> {
+        self.exits.iter().map(|&(runtime, _)| runtime).collect()
+    }
+}

@@ -1,0 +1,166 @@
+//! Turns the kernel's records into samples for the analysis and figures for the workload.
+
+use std::collections::BTreeMap;
+
+use vprof_common::{Entry, NESTED, Transaction, UnknownReturn};
+
+use crate::analysis::{NodeId, Refiner, Sample, Times};
+use crate::code::Code;
+use crate::probe::Event;
+use crate::probe::hot::HotProbes;
+use crate::workload::Workload;
+
+/// Most return addresses that are noted between two ticks; the others come again.
+const MOST_UNKNOWN_RETURNS: usize = 1024;
+
+/// What the events since the last tick ask of the session.
+#[derive(Default)]
+pub struct Requests {
+    pub unknown_returns: Vec<UnknownReturn>,
+    /// An open function was reached at an address that the kernel has not been told of.
+    pub needs_edges: bool,
+    pub in_transactions_ns: i64,
+}
+
+pub struct Intake {
+    pub workload: Workload,
+    pub requests: Requests,
+    pub hot: HotProbes,
+    /// The kind of transaction that refinement is confined to.
+    pub focus: Option<String>,
+    /// Transactions that count in the latency but not in the tree.
+    pub latency_only: u64,
+    /// Transactions given to the analysis, in all and for each recent round.
+    pub sampled: u64,
+    pub sampled_in: BTreeMap<u32, u64>,
+    /// The kernel's clock at the start of the run.
+    started_ns: u64,
+    sample: Sample,
+}
+
+impl Intake {
+    pub fn new(workload: Workload, focus: Option<String>, started_ns: u64) -> Self {
+        Self {
+            workload,
+            requests: Requests::default(),
+            hot: HotProbes::default(),
+            focus,
+            latency_only: 0,
+            sampled: 0,
+            sampled_in: BTreeMap::new(),
+            started_ns,
+            sample: Sample::default(),
+        }
+    }
+
+    pub fn handle(
+        &mut self,
+        event: Event,
+        rounds: &BTreeMap<u32, u32>,
+        code: &mut Code,
+        refiner: &mut Refiner,
+    ) {
+        match event {
+            Event::Statement(header, text) => self.workload.statements.begin(header, text),
+            Event::Transaction(record, entries) => self.transaction(
+                record,
+                entries,
+                rounds.get(&record.plan).copied(),
+                code,
+                refiner,
+            ),
+            Event::HitSample(sample) => self.hot.observe(sample),
+            Event::UnknownReturn(unknown) => {
+                let noted = &mut self.requests.unknown_returns;
+                if noted.len() < MOST_UNKNOWN_RETURNS
+                    && noted.iter().all(|other| other.address != unknown.address)
+                {
+                    noted.push(*unknown);
+                }
+            }
+        }
+    }
+
+    fn transaction(
+        &mut self,
+        record: &Transaction,
+        entries: &[Entry],
+        round: Option<u32>,
+        code: &mut Code,
+        refiner: &mut Refiner,
+    ) {
+        self.requests.in_transactions_ns += record.latency_ns.max(0);
+        self.sample.at_ns = record.ended_at.saturating_sub(self.started_ns);
+        self.sample.latency = Times {
+            total: record.latency_ns,
+            blocked: record.blocked_ns.cast_signed(),
+            runqueue: record.runqueue_ns.cast_signed(),
+            calls: 1,
+        };
+        let is_whole = record.incomplete == 0
+            && round
+                .and_then(|round| self.read_nodes(record.pid, entries, round, code, refiner))
+                .is_some();
+        if !is_whole {
+            self.sample.nodes.clear();
+            self.latency_only += 1;
+        }
+        let kind = self
+            .workload
+            .add(record, entries, &self.sample, &refiner.tree);
+        if is_whole
+            && self
+                .focus
+                .as_deref()
+                .is_none_or(|focus| kind == Some(focus))
+            && refiner.add(&self.sample, code)
+        {
+            self.workload
+                .add_sampled(record, &self.sample, refiner, &code.adapter);
+            self.sampled += 1;
+            *self.sampled_in.entry(self.sample.round).or_default() += 1;
+        }
+    }
+
+    /// Fills the sample with one node for each entry, unless some call went untimed.
+    fn read_nodes(
+        &mut self,
+        pid: u32,
+        entries: &[Entry],
+        round: u32,
+        code: &mut Code,
+        refiner: &mut Refiner,
+    ) -> Option<()> {
+        let tree = &mut refiner.tree;
+        self.sample.round = round;
+        self.sample.nodes.clear();
+        self.sample.overlap = Times::default();
+        for entry in entries {
+            let mut id = Some(NodeId(entry.node)).filter(|&id| tree.contains(id))?;
+            let times = Times {
+                total: entry.time_ns,
+                blocked: entry.blocked_ns.cast_signed(),
+                runqueue: entry.runqueue_ns.cast_signed(),
+                calls: entry.calls.into(),
+            };
+            if entry.target == NESTED {
+                self.sample.overlap += times;
+            } else if let Some(function) = (entry.target != 0)
+                .then(|| code.follow_pointer(pid, entry.target))
+                .flatten()
+            {
+                id = tree.target_of(id, function);
+                if tree[id]
+                    .opening
+                    .as_ref()
+                    .is_some_and(|opening| opening.since <= round)
+                {
+                    self.requests.needs_edges = true;
+                    return None;
+                }
+            }
+            self.sample.nodes.push((id, times));
+        }
+        Some(())
+    }
+}

@@ -1,0 +1,121 @@
+//! Feeds the budget with what the run really costs, and spaces out the daemon's own chores.
+
+use std::time::{Duration, Instant};
+
+use nix::time::{ClockId, clock_gettime};
+use vprof_common::Counters;
+
+use crate::probe::budget::{Budget, Tick};
+use crate::target::Target;
+
+/// What a scheduler tracepoint adds to a switch or a wake-up while measuring.
+const SCHEDULER_EVENT_NS: u64 = 100;
+
+pub fn read_clock(clock: ClockId) -> Duration {
+    clock_gettime(clock).map(Duration::from).unwrap_or_default()
+}
+
+/// The CPU time of all of vprofd's threads.
+pub fn daemon_cpu() -> Duration {
+    read_clock(ClockId::CLOCK_PROCESS_CPUTIME_ID)
+}
+
+/// The CPU time of the calling thread.
+pub fn thread_cpu() -> Duration {
+    read_clock(ClockId::CLOCK_THREAD_CPUTIME_ID)
+}
+
+/// Work that is repeated, but less often the more CPU it takes.
+pub struct Chore {
+    shortest_rest: Duration,
+    /// It rests for this many times its own CPU time, up to `longest_rest`.
+    rest_over_cost: u32,
+    longest_rest: Duration,
+    due: Instant,
+}
+
+impl Chore {
+    pub fn new(shortest_rest: Duration, rest_over_cost: u32, longest_rest: Duration) -> Self {
+        Self {
+            shortest_rest,
+            rest_over_cost,
+            longest_rest,
+            due: Instant::now(),
+        }
+    }
+
+    pub fn hasten(&mut self) {
+        self.due = Instant::now();
+    }
+
+    pub fn when_due<T>(&mut self, work: impl FnOnce() -> T) -> Option<T> {
+        if Instant::now() < self.due {
+            return None;
+        }
+        let before = thread_cpu();
+        let result = work();
+        let rest = (thread_cpu() - before) * self.rest_over_cost;
+        self.due = Instant::now() + rest.clamp(self.shortest_rest, self.longest_rest);
+        Some(result)
+    }
+}
+
+/// Reads the clocks and counters that the budget is kept from.
+pub struct Meter {
+    pub budget: Budget,
+    read_at: Instant,
+    daemon_cpu: Duration,
+    in_probes_ns: u64,
+    load_sampling: Chore,
+    target_cpu: (Instant, Duration),
+    target_load: f64,
+    is_family: bool,
+}
+
+fn in_probes_ns(counters: &Counters) -> u64 {
+    counters.cost_ns + counters.scheduler_events * SCHEDULER_EVENT_NS
+}
+
+impl Meter {
+    pub fn new(budget: Option<f64>, target: &Target, is_family: bool, counters: &Counters) -> Self {
+        Self {
+            budget: Budget::new(budget, target.cpus()),
+            read_at: Instant::now(),
+            daemon_cpu: daemon_cpu(),
+            in_probes_ns: in_probes_ns(counters),
+            load_sampling: Chore::new(Duration::from_millis(250), 3000, Duration::from_secs(3)),
+            target_cpu: (Instant::now(), target.cpu_time(is_family)),
+            target_load: 0.0,
+            is_family,
+        }
+    }
+
+    /// What has happened since the last call.
+    pub fn read(&mut self, target: &Target, counters: &Counters) -> Tick {
+        let now = Instant::now();
+        let period = now - self.target_cpu.0;
+        if period >= Duration::from_millis(30)
+            && let Some(cpu) = self
+                .load_sampling
+                .when_due(|| target.cpu_time(self.is_family))
+        {
+            self.target_load = cpu
+                .saturating_sub(self.target_cpu.1)
+                .div_duration_f64(period);
+            self.target_cpu = (now, cpu);
+        }
+        let (cpu, in_probes) = (daemon_cpu(), in_probes_ns(counters));
+        Tick {
+            elapsed: (now - std::mem::replace(&mut self.read_at, now)).as_secs_f64(),
+            in_probes: in_probes
+                .saturating_sub(std::mem::replace(&mut self.in_probes_ns, in_probes))
+                as f64
+                / 1e9,
+            daemon_cpu: cpu
+                .saturating_sub(std::mem::replace(&mut self.daemon_cpu, cpu))
+                .as_secs_f64(),
+            target_load: self.target_load,
+            ..Tick::default()
+        }
+    }
+}

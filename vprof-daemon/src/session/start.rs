@@ -1,0 +1,159 @@
+//! From a target to a run whose probes are live.
+
+use std::collections::VecDeque;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::time::{Duration, Instant, SystemTime};
+
+use nix::time::ClockId;
+use vprof_common::Control;
+
+use super::boundaries::Boundaries;
+use super::intake::Intake;
+use super::pacing::{Chore, Meter, read_clock};
+use super::planner::Planner;
+use super::subject::Subject;
+use super::{Session, render};
+use crate::adapter::Adapter;
+use crate::analysis::{FunctionId, Refiner, Settings};
+use crate::code::{MAIN, Modules};
+use crate::probe::plan::{Plan, Probes};
+use crate::probe::{Kernel, KernelOptions, LinkMode};
+use crate::target::Target;
+use crate::workload::Workload;
+
+/// The kernel's fixed inode for the initial PID namespace.
+const INITIAL_PID_NAMESPACE: u64 = 0xefff_fffc;
+const LEAST_SESSIONS: usize = 1024;
+
+/// What the user asks of a run.
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub root: Option<String>,
+    pub watch: Vec<String>,
+    pub debug_files: Vec<PathBuf>,
+    pub top_k: usize,
+    pub min_share: f64,
+    pub budget: Option<f64>,
+    pub kind: Option<String>,
+    pub links: Option<LinkMode>,
+    pub ring_bytes: u32,
+    pub max_sessions: Option<u32>,
+    /// Opens random functions instead of refining, as a test of safety.
+    pub shuffles: bool,
+}
+
+/// The adapter that `vprofd attach` would pick, without probing anything.
+pub fn describe(target: &Target) -> anyhow::Result<Adapter> {
+    Ok(Adapter::of_database(
+        Modules::of(target, &[])?[MAIN].image(),
+    )?)
+}
+
+fn prepare(target: &Target, options: &Options) -> anyhow::Result<(Subject, Boundaries)> {
+    let mut subject = Subject::of(target, options)?;
+    let mut boundaries = Boundaries::new(&mut subject.code, subject.root, target.has_seccomp())?;
+    boundaries.watch(&mut subject.code, &subject.watched, &[])?;
+    Ok((subject, boundaries))
+}
+
+fn control(adapter: &Adapter) -> Control {
+    let namespace = std::fs::metadata("/proc/self/ns/pid")
+        .ok()
+        .filter(|own| own.ino() != INITIAL_PID_NAMESPACE);
+    let (namespace_device, namespace_inode) =
+        namespace.map_or((0, 0), |own| (own.dev(), own.ino()));
+    Control {
+        dialect: adapter.dialect,
+        layout: adapter.layout,
+        namespace_device,
+        namespace_inode,
+        ..Control::default()
+    }
+}
+
+impl Session {
+    /// Reads the target's code, loads the kernel programs and attaches the first plan.
+    pub fn start(target: Target, options: Options) -> anyhow::Result<Self> {
+        let (started, started_ns) = (
+            Instant::now(),
+            read_clock(ClockId::CLOCK_MONOTONIC).as_nanos() as u64,
+        );
+        let started_unix_ms = SystemTime::UNIX_EPOCH
+            .elapsed()
+            .unwrap_or_default()
+            .as_millis() as u64;
+        let sessions = options
+            .max_sessions
+            .unwrap_or_else(|| (2 * target.thread_count()).max(LEAST_SESSIONS) as u32);
+        let (prepared, kernel) = std::thread::scope(|scope| {
+            let reading = scope.spawn(|| prepare(&target, &options));
+            let kernel = Kernel::load(KernelOptions {
+                links: options.links,
+                sessions,
+                ring_bytes: options.ring_bytes,
+            });
+            (
+                reading
+                    .join()
+                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+                kernel,
+            )
+        });
+        let ((mut subject, boundaries), kernel) = (prepared?, kernel?);
+        let (adapter, costs) = (&subject.code.adapter, kernel.costs());
+        let probes = Probes::new(
+            kernel,
+            (!adapter.is_family()).then_some(target.pid),
+            control(adapter),
+        )?;
+        let meter = Meter::new(
+            options.budget,
+            &target,
+            adapter.is_family(),
+            probes.counters(),
+        );
+        let intake = Intake::new(Workload::new(adapter.sql), options.kind.clone(), started_ns);
+        let watched: Vec<FunctionId> = subject
+            .watched
+            .iter()
+            .map(|namesakes| namesakes[0])
+            .collect();
+        let settings = Settings {
+            top_k: options.top_k,
+            min_share: options.min_share,
+            watching: !watched.is_empty(),
+            hit_cost_ns: costs.emulated_ns.into(),
+        };
+        let mut session = Self {
+            refiner: Refiner::new(subject.root, &watched, settings, &mut subject.code),
+            target,
+            options,
+            subject,
+            boundaries,
+            planner: Planner::new(costs),
+            plan: Plan::default(),
+            is_plan_stale: true,
+            admitted_at: started,
+            calibration_hits: probes.counters().hits,
+            probes,
+            intake,
+            meter,
+            refining: Chore::new(Duration::from_millis(40), 200, Duration::from_millis(500)),
+            refined_at: 0,
+            housekeeping: Chore::new(Duration::from_secs(10), 1, Duration::from_secs(10)),
+            rounds: VecDeque::new(),
+            renderer: render::Renderer::default(),
+            unwatched: Vec::new(),
+            paused_at: None,
+            active_at: Instant::now(),
+            started,
+            started_unix_ms,
+            first_probes: Duration::ZERO,
+            slowest_plan_change: Duration::ZERO,
+        };
+        session.open_window()?;
+        session.first_probes = started.elapsed();
+        Ok(session)
+    }
+}
