@@ -3,6 +3,8 @@
 //! Blocks let each series be read from the round in which it began, give intervals that respect
 //! correlation in time, and let a cause that has passed be forgotten.
 
+use std::ops::Range;
+
 use rustc_hash::FxHashMap;
 
 use super::moments::{Sums, Times, product};
@@ -80,6 +82,7 @@ impl Block {
 pub struct History {
     pub blocks: Vec<Block>,
     count: u64,
+    discarded_rounds: Vec<Range<u32>>,
 }
 
 impl History {
@@ -90,6 +93,10 @@ impl History {
         values: &FxHashMap<Series, Times>,
         pairs: impl Iterator<Item = &'a Pair>,
     ) {
+        let is_discarded = |rounds: &Range<u32>| rounds.contains(&sample.round);
+        if self.discarded_rounds.iter().any(is_discarded) {
+            return;
+        }
         let enough = LEAST_BLOCK_COUNT.max(self.count / MOST_BLOCKS as u64);
         let starts_block = self.blocks.last().is_none_or(|last| {
             let is_full = last.count >= enough || sample.at_ns > last.started_ns + SECOND;
@@ -170,6 +177,13 @@ impl History {
             .drain(..blocks)
             .map(|block| block.count)
             .sum::<u64>();
+    }
+
+    /// Drops the transactions that began in `rounds`, those that have yet to end too.
+    pub fn discard(&mut self, rounds: Range<u32>) {
+        self.blocks.retain(|block| !rounds.contains(&block.round));
+        self.count = self.blocks.iter().map(|block| block.count).sum();
+        self.discarded_rounds.push(rounds);
     }
 
     /// Frees the sums of series that nothing will read again.

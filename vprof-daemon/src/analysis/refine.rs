@@ -20,6 +20,8 @@ const ROUND_COUNTS: [u64; 3] = [30, 120, 600];
 const PAIRED_CHILDREN: usize = 12;
 /// Half the width of the best finding's interval at which it is settled at once.
 const PRECISION: f64 = 0.035;
+/// An interval knows nothing of a stall that has yet to happen, so give one time to.
+const LEAST_OBSERVED_NS: u64 = 3 * SECOND;
 
 /// The paper's parameters, and what else the analysis must know.
 #[derive(Clone, Debug)]
@@ -265,7 +267,10 @@ impl Refiner {
             .first()
             .and_then(|best| best.interval)
             .is_some_and(|[low, high]| high - low <= 2.0 * PRECISION);
-        let is_finished = !has_work && now_ns >= self.opened_at_ns + SECOND / 2;
+        let first = self.history.blocks.first();
+        let is_finished = !has_work
+            && now_ns >= self.opened_at_ns + SECOND / 2
+            && first.is_some_and(|first| now_ns >= first.started_ns + LEAST_OBSERVED_NS);
         self.converged |= (is_finished && is_precise && count >= 200 && settled_ns >= SECOND / 2)
             || (count >= 200 && settled_ns >= 4 * SECOND)
             || (count >= ROUND_COUNTS[0] && settled_ns >= 10 * SECOND);
@@ -278,9 +283,17 @@ impl Refiner {
         let figures: Vec<_> = running
             .filter_map(|&id| Some((id, evidence.figures(Series::Node(id))?)))
             .collect();
+        let distorting = changes.iter().filter_map(|change| match *change {
+            Change::DropCheap(id) => Some(id),
+            _ => None,
+        });
+        let distorting: Vec<NodeId> = distorting
+            .filter(|&id| evidence.weight(Series::Node(id)) >= self.settings.min_share)
+            .collect();
         for (id, figures) in figures {
             self.tree[id].last_figures = figures;
         }
+        self.discard_rounds_with(&distorting);
         self.round += 1;
         self.round_started_ns = now_ns;
         self.ranking = (Vec::new(), 0);
@@ -295,6 +308,17 @@ impl Refiner {
             |series| evidence.since(series).is_some(),
             |pair| pairs.contains_key(pair),
         );
+    }
+
+    /// Variance that the probes of `nodes` caused would pass for a tail that never comes again.
+    fn discard_rounds_with(&mut self, nodes: &[NodeId]) {
+        let timed = nodes
+            .iter()
+            .map(|&id| &self.tree[id])
+            .filter(|node| node.is_timed());
+        if let Some(since) = timed.map(|node| node.since).min() {
+            self.history.discard(since..self.round + 1);
+        }
     }
 
     fn apply(&mut self, change: Change, program: &mut impl Program) {
@@ -386,6 +410,8 @@ impl Refiner {
         program: &mut impl Program,
         now_ns: u64,
     ) {
+        let below = parents.iter().flat_map(|&id| self.tree.timed_children(id));
+        self.discard_rounds_with(&below.chain(calls.iter().copied()).collect::<Vec<_>>());
         calls.iter().for_each(|&id| self.tree[id].has_run = true);
         parents.iter().for_each(|&id| self.tree[id].stopped = true);
         let changes = calls
