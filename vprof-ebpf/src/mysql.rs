@@ -23,9 +23,15 @@ const PPOLL: u64 = 271;
 /// Notes which connection the thread now serves, and gives its `THD`.
 #[inline(always)]
 pub fn bind_connection(run: &Run, hit: &Hit) -> u64 {
-    let connection = match run.control.dialect {
-        dialect::MYSQL_5_7 => hit.register::<{ register::RDI }>(),
-        _ => hit.register::<{ register::RSI }>(),
+    // Both are read, as the verifier refuses a register's offset that is chosen at run time.
+    let (first, second) = (
+        hit.register::<{ register::RDI }>(),
+        hit.register::<{ register::RSI }>(),
+    );
+    let connection = if run.control.dialect == dialect::MYSQL_5_7 {
+        first
+    } else {
+        second
     };
     if maps::connection_of(hit.task) != Some(connection) {
         THREADS.insert(hit.task, connection, 0).ok();

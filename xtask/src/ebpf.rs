@@ -90,7 +90,12 @@ impl Toolchain {
 
     fn cargo(&self, subcommand: &str) -> Result<Command> {
         let programs = self.sysroot.join("bin");
-        let mut flags = vec!["-Cdebuginfo=2".to_owned(), "-Clink-arg=--btf".to_owned()];
+        let mut flags = vec![
+            "-Cdebuginfo=2".to_owned(),
+            "-Clink-arg=--btf".to_owned(),
+            // Otherwise a few zeroed fields become a call of a byte-by-byte memset.
+            "-Clink-arg=--disable-expand-memcpy-in-order".to_owned(),
+        ];
         for (folder, name) in self.private_folders()? {
             flags.push(format!("--remap-path-prefix={}={name}", folder.display()));
         }

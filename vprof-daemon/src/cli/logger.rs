@@ -9,7 +9,7 @@ struct Stderr;
 impl Log for Stderr {
     fn enabled(&self, metadata: &Metadata) -> bool {
         // Libraries warn about things that a user cannot act on.
-        metadata.target().starts_with("vprof") || log::max_level() >= LevelFilter::Debug
+        metadata.target().starts_with("vprof") || log::max_level() >= LevelFilter::Trace
     }
 
     fn log(&self, record: &Record) {
