@@ -15,6 +15,8 @@ const EXPLAINED: f64 = 0.4;
 const NEARLY_ALL: f64 = 0.8;
 /// The covariances among this many of the largest factors are kept.
 const PAIRED_FACTORS: usize = 6;
+/// A helper is shared once this many functions that have run call it.
+const SHARING_CALLERS: usize = 3;
 
 /// A candidate answer.
 #[derive(Clone, Debug)]
@@ -331,7 +333,9 @@ fn credit_caller(evidence: &Evidence, program: &mut impl Program, helper: Factor
         .sum();
     whole_function(evidence, caller)
         .filter(|caller| through_caller >= NEARLY_ALL * helper.share.max(caller.share))
-        .filter(|_| program.is_shared_helper(helper.functions[0]))
+        .filter(|_| {
+            tree.count_running(&program.helper_callers(helper.functions[0])) >= SHARING_CALLERS
+        })
         .unwrap_or(helper)
 }
 

@@ -2,7 +2,7 @@
 
 use std::ops::{Index, IndexMut};
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::evidence::Figures;
 
@@ -22,6 +22,8 @@ pub const ROOT: NodeId = NodeId(0);
 const MOST_DEPTH: u32 = 58;
 /// Bounds memory over a long run.
 const MOST_NODES: usize = 100_000;
+/// With more nodes than this timed, no other is opened, so that a plan fits the kernel's tables.
+const MOST_TIMED: usize = 4000;
 
 /// A call that a function makes.
 #[derive(Clone, Copy, Debug)]
@@ -36,8 +38,8 @@ pub trait Program {
     fn calls(&mut self, function: FunctionId) -> Vec<Call>;
     /// A system or wait primitive: never opened, and told as part of its caller.
     fn is_primitive(&mut self, function: FunctionId) -> bool;
-    /// A small helper that only calls primitives and serves many callers.
-    fn is_shared_helper(&mut self, function: FunctionId) -> bool;
+    /// The functions that call a helper, which is a function that calls only primitives.
+    fn helper_callers(&mut self, function: FunctionId) -> Vec<FunctionId>;
 }
 
 /// Whether a node has probes.
@@ -222,7 +224,8 @@ impl Tree {
 
     /// Times all of a node's calls from `round` on; those that are timed already just go on.
     pub fn open(&mut self, id: NodeId, program: &mut impl Program, round: u32) {
-        if self.nodes.len() > MOST_NODES && self[id].children.is_empty() {
+        let is_full = self.nodes.len() > MOST_NODES && self[id].children.is_empty();
+        if is_full || (self[id].opening.is_none() && self.timed_from(ROOT).len() > MOST_TIMED) {
             self[id].stopped = true;
             return;
         }
@@ -311,6 +314,16 @@ impl Tree {
                 .collect(),
             _ => vec![id],
         }
+    }
+
+    /// How many of `functions` have been seen to run.
+    pub fn count_running(&self, functions: &[FunctionId]) -> usize {
+        let running = self.nodes.iter().filter(|node| node.has_run);
+        let running: FxHashSet<FunctionId> = running.filter_map(|node| node.function).collect();
+        functions
+            .iter()
+            .filter(|function| running.contains(function))
+            .count()
     }
 
     /// The node, then its ancestors.

@@ -15,8 +15,6 @@ use modules::is_system_library;
 
 /// Calls beyond this many in one function count as its body.
 const MOST_CALLS: usize = 4000;
-/// A helper is shared once this many functions call it.
-const SHARING_CALLERS: usize = 3;
 
 /// An address in one of the target's files.
 pub type Place = (ModuleId, Address);
@@ -28,7 +26,7 @@ struct Function {
     name: Option<Name>,
     calls: Option<Vec<Call>>,
     is_primitive: Option<bool>,
-    is_shared_helper: Option<bool>,
+    helper_callers: Option<Vec<FunctionId>>,
     /// The run-time addresses at which pointers have led to it.
     pointers: Vec<u64>,
 }
@@ -240,7 +238,7 @@ impl Code {
                 .is_some_and(|name| self.adapter.is_primitive(&name))
     }
 
-    fn judge_shared_helper(&mut self, id: FunctionId) -> Option<bool> {
+    fn find_helper_callers(&mut self, id: FunctionId) -> Option<Vec<FunctionId>> {
         let (module, address) = self.place(id)?;
         let calls = self.calls(id);
         if calls.is_empty()
@@ -257,7 +255,12 @@ impl Code {
             .map(|caller| caller.0)
             .collect();
         callers.dedup();
-        Some(callers.len() >= SHARING_CALLERS)
+        Some(
+            callers
+                .into_iter()
+                .map(|caller| self.function_at((module, caller)))
+                .collect(),
+        )
     }
 }
 
@@ -287,9 +290,11 @@ impl Program for Code {
         *self.function(id).is_primitive.insert(answer)
     }
 
-    fn is_shared_helper(&mut self, id: FunctionId) -> bool {
-        let known = self.function(id).is_shared_helper;
-        let answer = known.unwrap_or_else(|| self.judge_shared_helper(id).unwrap_or(false));
-        *self.function(id).is_shared_helper.insert(answer)
+    fn helper_callers(&mut self, id: FunctionId) -> Vec<FunctionId> {
+        let known = self.function(id).helper_callers.take();
+        let answer = known
+            .or_else(|| self.find_helper_callers(id))
+            .unwrap_or_default();
+        self.function(id).helper_callers.insert(answer).clone()
     }
 }

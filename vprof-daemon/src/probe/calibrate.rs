@@ -118,6 +118,7 @@ pub fn measure(kernel: &mut Kernel) -> Result<Costs, ProbeError> {
     if kernel.counters()?.hits == 0 {
         return Err(failed(&"this kernel or its sandbox ignores uprobes"));
     }
+    kernel.reset_counters()?;
     Ok(costs)
 }
 

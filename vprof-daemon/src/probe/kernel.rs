@@ -6,7 +6,7 @@ use std::num::NonZeroU32;
 use std::os::fd::AsRawFd;
 
 use anyhow::Context;
-use aya::maps::{Array, HashMap, MapData, PerCpuArray, RingBuf};
+use aya::maps::{Array, HashMap, MapData, MapError, PerCpuArray, PerCpuValues, RingBuf};
 use aya::programs::uprobe::{UProbeAttachLocation, UProbeAttachPoint, UProbeScope};
 use aya::programs::{RawTracePoint, UProbe};
 use aya::{Ebpf, EbpfLoader};
@@ -209,6 +209,13 @@ impl Kernel {
             // Its thread may have exited meanwhile.
             self.sessions.remove(&key).ok();
         }
+    }
+
+    pub(super) fn reset_counters(&mut self) -> Result<(), ProbeError> {
+        let cpus = self.counters.get(&0, 0)?.len();
+        let zeros = PerCpuValues::try_from(vec![Plain(Counters::default()); cpus])
+            .map_err(MapError::from)?;
+        Ok(self.counters.set(0, zeros, 0)?)
     }
 
     /// The counters, summed over CPUs.

@@ -75,7 +75,6 @@ pub struct Session {
     started_unix_ms: u64,
     first_probes: Duration,
     slowest_plan_change: Duration,
-    calibration_hits: u64,
 }
 
 impl Session {

@@ -135,7 +135,6 @@ impl Session {
             plan: Plan::default(),
             is_plan_stale: true,
             admitted_at: started,
-            calibration_hits: probes.counters().hits,
             probes,
             intake,
             meter,

@@ -123,8 +123,11 @@ impl Program for Model {
         self.name(function) == PRIMITIVE
     }
 
-    fn is_shared_helper(&mut self, function: FunctionId) -> bool {
-        self.helpers.contains(&self.name(function))
+    fn helper_callers(&mut self, function: FunctionId) -> Vec<FunctionId> {
+        let everyone = (0..self.functions.len() as u32).map(FunctionId);
+        everyone
+            .filter(|_| self.helpers.contains(&self.name(function)))
+            .collect()
     }
 }
 

@@ -84,7 +84,7 @@ impl Session {
             measured_fraction: self.meter.budget.measured_fraction(),
             probes: self.plan.standing.len() + self.plan.timing.len(),
             probes_used: self.planner.used(),
-            hits: self.probes.counters().hits - self.calibration_hits,
+            hits: self.probes.counters().hits,
             hit_ns: kernel.costs().emulated_ns.into(),
             stepped_hit_ns: kernel.costs().stepped_ns.into(),
             daemon_cpu_ns: daemon_cpu().as_nanos() as u64,
