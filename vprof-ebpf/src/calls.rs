@@ -85,21 +85,19 @@ pub fn open_site(
     Some(())
 }
 
-/// Times a watched function's call, unless an outer call of it is timed already.
+/// Whether an outer call of a watched function is open, which holds the time of any inner one.
+#[inline(always)]
+pub fn is_watching(session: &Session, node: u32) -> bool {
+    session.watching[below::<MAX_WATCHED>(node)] != 0
+}
+
+/// Times a watched function's call.
 #[inline(always)]
 pub fn open_watched(session: &mut Session, node: u32, stack: u64, clock_ns: i64) {
-    let index = below::<MAX_WATCHED>(node);
-    if session.watching[index] == 0 {
-        let depth = session.depth;
-        open(
-            session,
-            node,
-            if depth == 0 { 0 } else { NESTED },
-            stack,
-            clock_ns,
-        );
-        session.watching[index] = u8::from(session.depth != depth);
-    }
+    let depth = session.depth;
+    let target = if depth == 0 { 0 } else { NESTED };
+    open(session, node, target, stack, clock_ns);
+    session.watching[below::<MAX_WATCHED>(node)] = u8::from(session.depth != depth);
 }
 
 #[inline(never)]

@@ -110,6 +110,9 @@ fn open_calls(run: &Run, hit: &Hit, session: &mut Session) {
     }
     let clock_ns = transaction::clock(session, hit.now);
     if hit.probe.watched != 0 {
+        if calls::is_watching(session, hit.probe.watched) {
+            return;
+        }
         if boundary::return_is_probed(run, hit) {
             calls::open_watched(session, hit.probe.watched, hit.return_slot() + 8, clock_ns);
         } else {

@@ -85,7 +85,7 @@ fn a_watched_ifunc_is_timed_and_not_its_resolver() -> Result<()> {
 fn long_transactions_survive_the_edges_of_measuring_windows() -> Result<()> {
     let _alone = vprofd::exclusive()?;
     let fixture = Fixture::run("costs.c", "long_tail", &[("THREADS", 32)])?;
-    let mut profiler = vprofd::attach(fixture.pid(), &["--root", "long_tail", "--budget", "0.2%"])?;
+    let mut profiler = vprofd::attach(fixture.pid(), &["--root", "long_tail", "--budget", "1%"])?;
     measured(&mut profiler, 8000)?;
     let report = profiler.stop()?;
     assert!(

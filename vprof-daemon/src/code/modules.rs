@@ -117,6 +117,7 @@ impl Modules {
     pub fn of(target: &Target, debug_files: &[PathBuf]) -> anyhow::Result<Self> {
         let sources = DebugSources::new(Some(target.root()), debug_files.to_vec());
         let (main, mapped) = (target.main_file()?, target::mapped_files(target.pid)?);
+        target.check_memory_access()?;
         if !debug_files.is_empty() {
             let build_id = |mapped: &MappedFile| build_id_of(&handle(&mapped.open().ok()?));
             sources.check_match(&mapped.iter().filter_map(build_id).collect::<Vec<_>>())?;

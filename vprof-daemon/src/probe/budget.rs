@@ -9,9 +9,11 @@ use rand::Rng;
 const AIM: f64 = 0.9;
 /// Slowdown is worked out over slices this long, so that an idle spell hides no busy one.
 const SLICE: f64 = 0.1;
+/// Seconds of measuring over which the target's concurrency is averaged.
+const MEMORY: f64 = 2.0;
 /// Seconds of earnings that a window gets at least.
 const LEAST_SAVINGS: f64 = 0.35;
-/// A window gets this many times what attaching and detaching cost.
+/// A window gets this many times what attaching and detaching cost, and what draining does.
 const WINDOW_OVER_SETUP: f64 = 2.5;
 /// Seconds of earnings that can be saved up.
 const MOST_SAVINGS: f64 = 3.0;
@@ -26,6 +28,7 @@ pub struct Tick {
     pub in_probes: f64,
     /// Summed latency of the transactions that ended.
     pub in_transactions: f64,
+    /// CPU taken from the machine as a whole: by the daemon, and by scheduler tracepoints.
     pub daemon_cpu: f64,
     /// CPUs that the target keeps busy, lately.
     pub target_load: f64,
@@ -61,6 +64,12 @@ pub struct Budget {
     lost: f64,
     elapsed: f64,
     admitted: f64,
+    /// Sums that fade as time is measured.
+    recent_in_transactions: f64,
+    recent_admitted: f64,
+    /// What windows have lately cost after they closed, and what the last one has so far.
+    drain_cost: f64,
+    draining_cost: f64,
 }
 
 impl Budget {
@@ -77,12 +86,20 @@ impl Budget {
             lost: 0.0,
             elapsed: 0.0,
             admitted: 0.0,
+            recent_in_transactions: 0.0,
+            recent_admitted: 0.0,
+            drain_cost: 0.0,
+            draining_cost: 0.0,
         }
     }
 
     pub fn record(&mut self, tick: Tick) {
         self.elapsed += tick.elapsed;
-        self.admitted += if tick.admitting { tick.elapsed } else { 0.0 };
+        let admitted = if tick.admitting { tick.elapsed } else { 0.0 };
+        let fading = (-admitted / MEMORY).exp();
+        self.admitted += admitted;
+        self.recent_admitted = self.recent_admitted * fading + admitted;
+        self.recent_in_transactions = self.recent_in_transactions * fading + tick.in_transactions;
         self.slice.elapsed += tick.elapsed;
         self.slice.in_probes += tick.in_probes;
         self.slice.in_transactions += tick.in_transactions;
@@ -91,6 +108,11 @@ impl Budget {
         // A slice never mixes a window with the gap around it.
         if self.slice.elapsed >= SLICE || !tick.admitting {
             cost += self.unsettled();
+            self.draining_cost += if tick.admitting {
+                0.0
+            } else {
+                self.unsettled()
+            };
             self.slice = Tick {
                 target_load: tick.target_load,
                 ..Tick::default()
@@ -123,15 +145,21 @@ impl Budget {
             target_load,
             ..
         } = self.slice;
+        // Between windows no transaction is seen, and a slice can miss the long ones.
+        let in_transactions = in_transactions.max(elapsed * self.concurrency());
+        if in_probes <= 0.0 || in_transactions <= 0.0 {
+            return self.cost_of_daemon(in_probes);
+        }
         let working = (in_transactions + in_probes)
             .min(elapsed)
             .max(target_load * elapsed)
             .max(in_probes);
-        if in_probes > 0.0 {
-            elapsed * in_probes / working
-        } else {
-            0.0
-        }
+        elapsed * in_probes / working
+    }
+
+    /// How many transactions the target has lately been running at once.
+    fn concurrency(&self) -> f64 {
+        self.recent_in_transactions / self.recent_admitted.max(f64::MIN_POSITIVE)
     }
 
     /// Decides for the next tick. Windows open at random, so that they keep step with nothing.
@@ -142,7 +170,11 @@ impl Budget {
         let balance = self.balance - self.unsettled();
         if self.open && balance <= 0.0 {
             self.open = false;
-            let savings = (rate * LEAST_SAVINGS).max(self.setup_cost * WINDOW_OVER_SETUP);
+            self.drain_cost = self
+                .drain_cost
+                .midpoint(std::mem::take(&mut self.draining_cost));
+            let savings =
+                (rate * LEAST_SAVINGS).max(self.setup_cost * WINDOW_OVER_SETUP + self.drain_cost);
             self.opens_at = savings * random.random_range(0.6..1.4);
         } else if !self.open && balance >= self.opens_at {
             self.open = true;

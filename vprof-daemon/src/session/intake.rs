@@ -19,7 +19,8 @@ pub struct Requests {
     pub unknown_returns: Vec<UnknownReturn>,
     /// An open function was reached at an address that the kernel has not been told of.
     pub needs_edges: bool,
-    pub in_transactions_ns: i64,
+    /// As their clients saw it, which is the latency that probes must not add much to.
+    pub in_transactions_ns: u64,
 }
 
 pub struct Intake {
@@ -89,7 +90,7 @@ impl Intake {
         code: &mut Code,
         refiner: &mut Refiner,
     ) {
-        self.requests.in_transactions_ns += record.latency_ns.max(0);
+        self.requests.in_transactions_ns += record.ended_at.saturating_sub(record.started_at);
         self.sample.at_ns = record.ended_at.saturating_sub(self.started_ns);
         self.sample.latency = Times {
             total: record.latency_ns,

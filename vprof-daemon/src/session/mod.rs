@@ -310,6 +310,13 @@ impl Session {
             return Ok(self.probes.end()?);
         }
         outcome?;
+        log::debug!(
+            "{:.3} s: round {} attached in {:?}, {:?} of CPU",
+            self.now_ns() as f64 / 1e9,
+            self.plan.round,
+            began.elapsed(),
+            thread_cpu() - cpu
+        );
         if !was_attached {
             self.meter
                 .budget

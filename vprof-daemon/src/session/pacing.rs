@@ -72,8 +72,8 @@ pub struct Meter {
     is_family: bool,
 }
 
-fn in_probes_ns(counters: &Counters) -> u64 {
-    counters.cost_ns + counters.scheduler_events * SCHEDULER_EVENT_NS
+fn machine_cpu(counters: &Counters) -> Duration {
+    daemon_cpu() + Duration::from_nanos(counters.scheduler_events * SCHEDULER_EVENT_NS)
 }
 
 impl Meter {
@@ -81,8 +81,8 @@ impl Meter {
         Self {
             budget: Budget::new(budget, target.cpus()),
             read_at: Instant::now(),
-            daemon_cpu: daemon_cpu(),
-            in_probes_ns: in_probes_ns(counters),
+            daemon_cpu: machine_cpu(counters),
+            in_probes_ns: counters.cost_ns,
             load_sampling: Chore::new(Duration::from_millis(250), 3000, Duration::from_secs(3)),
             target_cpu: (Instant::now(), target.cpu_time(is_family)),
             target_load: 0.0,
@@ -104,7 +104,7 @@ impl Meter {
                 .div_duration_f64(period);
             self.target_cpu = (now, cpu);
         }
-        let (cpu, in_probes) = (daemon_cpu(), in_probes_ns(counters));
+        let (cpu, in_probes) = (machine_cpu(counters), counters.cost_ns);
         Tick {
             elapsed: (now - std::mem::replace(&mut self.read_at, now)).as_secs_f64(),
             in_probes: in_probes

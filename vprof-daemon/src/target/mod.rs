@@ -139,6 +139,14 @@ impl Target {
         file
     }
 
+    /// Fails unless its memory can be read, which takes more than listing its files does.
+    pub fn check_memory_access(&self) -> Result<(), TargetError> {
+        let opened = File::open(proc::path(self.pid, "mem"));
+        opened
+            .map(drop)
+            .map_err(|error| TargetError::reading(self.pid, "mem", error))
+    }
+
     /// The device and inode of its PID namespace.
     pub fn pid_namespace(&self) -> Result<(u64, u64), TargetError> {
         proc::file_id(self.pid, "ns/pid")
