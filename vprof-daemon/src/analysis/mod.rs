@@ -9,6 +9,7 @@ mod reshape;
 mod select;
 #[cfg(test)]
 mod tests;
+mod trace;
 mod tree;
 
 pub use evidence::{Estimate, Evidence, Figures};

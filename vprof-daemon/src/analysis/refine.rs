@@ -10,6 +10,7 @@ use super::moments::Times;
 use super::reduce::reduce;
 use super::reshape::{Change, Judge, MAJOR, Proposal};
 use super::select::{self, Conclusion, Factor};
+use super::trace::trace;
 use super::tree::{FunctionId, NodeId, Program, ROOT, Timing, Tree};
 
 /// A cause this large is clear from a few transactions.
@@ -326,18 +327,18 @@ impl Refiner {
         match change {
             Change::Open(node) | Change::Reopen { node, .. } if tree[node].is_timed() => {
                 tree.open(node, program, round);
-                self.opened.extend(
-                    tree[node]
-                        .function
-                        .filter(|function| !self.opened.contains(function)),
-                );
                 if let (Change::Reopen { scatter, .. }, Some(opening)) =
                     (change, &mut tree[node].opening)
                 {
                     opening.unexplained_scatter = scatter;
                 }
+                self.note_opened(&[node]);
             }
-            Change::Open(_) | Change::Reopen { .. } => {}
+            Change::Trace(node) if tree[node].is_timed() => {
+                let opened = trace(tree, node, program, round);
+                self.note_opened(&opened);
+            }
+            Change::Open(_) | Change::Trace(_) | Change::Reopen { .. } => {}
             Change::Close(node) => tree.close(node),
             Change::DropCheap(node) => tree.retire(node, Timing::TooCheap, round),
             Change::Prune {
@@ -351,6 +352,14 @@ impl Refiner {
                 if let Some(opening) = &mut tree[node].opening {
                     opening.quiet_variance = Some(variance);
                 }
+            }
+        }
+    }
+
+    fn note_opened(&mut self, nodes: &[NodeId]) {
+        for function in nodes.iter().filter_map(|&id| self.tree[id].function) {
+            if !self.opened.contains(&function) {
+                self.opened.push(function);
             }
         }
     }

@@ -17,6 +17,8 @@ const MANY_CALLS: f64 = 20.0;
 #[derive(Clone, Debug, PartialEq)]
 pub enum Change {
     Open(NodeId),
+    /// Open a node that mostly waits, and the way down to where it does.
+    Trace(NodeId),
     /// Time the retired children again, as the body now varies by `scatter`.
     Reopen {
         node: NodeId,
@@ -46,7 +48,7 @@ impl Proposal {
     /// What it would open: a round is stable when this stays the same.
     pub fn ranking(&self) -> Vec<NodeId> {
         let opened = |change: &Change| match *change {
-            Change::Open(node) | Change::Reopen { node, .. } => Some(node),
+            Change::Open(node) | Change::Trace(node) | Change::Reopen { node, .. } => Some(node),
             _ => None,
         };
         let mut nodes: Vec<NodeId> = self.changes.iter().filter_map(opened).collect();
@@ -93,6 +95,8 @@ impl Judge<'_> {
         while let Some(id) = pending.pop() {
             if tree[id].opening.is_none() {
                 leaves.push(id);
+            } else if self.is_opened_with_awaited(id) {
+                pending.extend(tree.timed_children(id).filter(|&child| tree[child].has_run));
             } else if self.has_faded(id) {
                 proposal.changes.push(Change::Close(id));
             } else {
@@ -105,6 +109,19 @@ impl Judge<'_> {
         }
         self.choose_openings(leaves, &mut proposal);
         proposal
+    }
+
+    /// Whether it lies on a traced path whose rare event has yet to come again.
+    fn is_opened_with_awaited(&self, id: NodeId) -> bool {
+        let tree = self.long.tree;
+        let head = tree
+            .upwards(id)
+            .find(|&above| tree[above].since < tree[id].since);
+        let is_traced = tree[id]
+            .opening
+            .as_ref()
+            .is_some_and(|opening| opening.since == tree[id].since);
+        is_traced && head.is_some_and(|head| self.awaited_weight(head).is_some())
     }
 
     fn has_faded(&self, id: NodeId) -> bool {
@@ -299,7 +316,19 @@ impl Judge<'_> {
         candidates.sort_by(|a, b| b.0.total_cmp(&a.0));
         for (weight, nodes) in candidates.into_iter().take(self.settings.top_k) {
             proposal.urgency = proposal.urgency.max(weight);
-            proposal.changes.extend(nodes.into_iter().map(Change::Open));
+            proposal
+                .changes
+                .extend(nodes.into_iter().map(|id| self.opening_of(id)));
+        }
+    }
+
+    fn opening_of(&self, id: NodeId) -> Change {
+        let variance = self
+            .strongest(Series::Node(id))
+            .map(|estimate| estimate.variance());
+        match variance.is_some_and(|variance| variance.blocked > variance.cpu) {
+            true => Change::Trace(id),
+            false => Change::Open(id),
         }
     }
 }

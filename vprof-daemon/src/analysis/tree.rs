@@ -26,7 +26,7 @@ const MOST_NODES: usize = 100_000;
 const MOST_TIMED: usize = 4000;
 
 /// A call that a function makes.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Call {
     pub site: SiteId,
     /// None for a call through a pointer.
@@ -36,6 +36,11 @@ pub struct Call {
 /// What the analysis needs to know of the target's code.
 pub trait Program {
     fn calls(&mut self, function: FunctionId) -> Vec<Call>;
+    /// The calls of `function` in which threads that came by `path` have been seen blocked. Each
+    /// has its callee, also where that is reached through a pointer.
+    fn leads(&mut self, _path: &[SiteId], _function: FunctionId) -> Vec<Call> {
+        Vec::new()
+    }
     /// A system or wait primitive: never opened, and told as part of its caller.
     fn is_primitive(&mut self, function: FunctionId) -> bool;
     /// The functions that call a helper, which is a function that calls only primitives.

@@ -12,6 +12,7 @@ mod demangle;
 mod dwarf;
 mod elf;
 mod error;
+mod frames;
 mod imports;
 mod infer;
 mod lookup;
@@ -29,6 +30,7 @@ use std::sync::{Arc, OnceLock};
 pub use debug::{DebugInfo, DebugSources};
 pub use demangle::plain as demangled;
 pub use error::BinaryError;
+pub use frames::FrameRule;
 pub use infer::{Basis, Label};
 pub use types::{
     Address, CallSite, Callee, Exit, FileOffset, Name, Operand, ProbePoint, Register, Source,

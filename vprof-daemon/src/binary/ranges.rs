@@ -86,6 +86,20 @@ impl Ranges {
         EhFrame::new(&self.eh_frame, LittleEndian)
     }
 
+    /// The unwind entry that covers `address`, with what it takes to evaluate it.
+    pub fn unwind_entry(
+        &self,
+        address: u64,
+    ) -> Option<(
+        FrameDescriptionEntry<Slice<'_>>,
+        EhFrame<Slice<'_>>,
+        &BaseAddresses,
+    )> {
+        let (section, offset) = (self.section(), self.at(address)?.unwind? as usize);
+        let entry = section.fde_from_offset(&self.bases, offset.into(), EhFrame::cie_from_offset);
+        Some((entry.ok()?, section, &self.bases))
+    }
+
     fn unwound(&self) -> Vec<Range> {
         let section = self.section();
         let mut entries = section.entries(&self.bases);

@@ -2,6 +2,7 @@
 
 mod modules;
 mod search;
+mod stacks;
 
 use rustc_hash::FxHashMap;
 
@@ -51,6 +52,7 @@ pub struct Code {
     /// By process and run-time address; process 0 stands for all.
     by_pointer: FxHashMap<(u32, u64), Option<FunctionId>>,
     sites: Vec<Site>,
+    stacks: stacks::Stacks,
 }
 
 impl Code {
@@ -64,6 +66,7 @@ impl Code {
             by_import: FxHashMap::default(),
             by_pointer: FxHashMap::default(),
             sites: Vec::new(),
+            stacks: stacks::Stacks::default(),
         }
     }
 
@@ -147,13 +150,14 @@ impl Code {
             pid
         };
         self.by_pointer.insert((scope, runtime), found);
-        if let Some(function) = found
-            .map(|id| self.function(id))
-            .filter(|function| !function.pointers.contains(&runtime))
-        {
-            function.pointers.push(runtime);
+        found.inspect(|&id| self.note_pointer(id, runtime))
+    }
+
+    fn note_pointer(&mut self, id: FunctionId, runtime: u64) {
+        let pointers = &mut self.function(id).pointers;
+        if !pointers.contains(&runtime) {
+            pointers.push(runtime);
         }
-        found
     }
 
     fn function_around(&mut self, pid: u32, runtime: u64) -> Option<Place> {
@@ -165,6 +169,7 @@ impl Code {
     pub fn forget_pointers(&mut self) {
         self.modules.refresh();
         self.by_pointer.clear();
+        self.stacks.age();
     }
 
     /// What the loader has put in a slot of the global offset table.
@@ -279,6 +284,10 @@ impl Program for Code {
             .map(|site| self.add_site(module, site))
             .collect();
         self.function(id).calls.insert(calls).clone()
+    }
+
+    fn leads(&mut self, path: &[SiteId], id: FunctionId) -> Vec<Call> {
+        self.find_leads(path, id)
     }
 
     fn is_primitive(&mut self, id: FunctionId) -> bool {

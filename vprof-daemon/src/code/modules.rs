@@ -132,6 +132,12 @@ impl Modules {
         })
     }
 
+    /// Libraries opened from now on get local debug files only: no download may hold up the loop
+    /// that watches the probes.
+    pub fn stay_offline(&mut self) {
+        self.sources.debuginfod_urls.clear();
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &Module> {
         self.opened.iter()
     }

@@ -17,6 +17,8 @@ const LEAST_SAVINGS: f64 = 0.35;
 const WINDOW_OVER_SETUP: f64 = 2.5;
 /// Seconds of earnings that can be saved up.
 const MOST_SAVINGS: f64 = 3.0;
+/// Seconds of future earnings that a young round may spend.
+const ADVANCE: f64 = 2.0;
 /// Seconds of future earnings that long transactions may borrow to finish with all their probes.
 const LOAN: f64 = 10.0;
 
@@ -163,12 +165,20 @@ impl Budget {
     }
 
     /// Decides for the next tick. Windows open at random, so that they keep step with nothing.
-    pub fn allowance(&mut self, random: &mut impl Rng) -> Allowance {
+    ///
+    /// A round that has yet to see enough to judge by gets an advance: a window that closed before
+    /// then would have paid for attaching and got nothing for it.
+    pub fn allowance(&mut self, is_round_young: bool, random: &mut impl Rng) -> Allowance {
         let Some(rate) = self.rate else {
             return Allowance::Admit;
         };
         let balance = self.balance - self.unsettled();
-        if self.open && balance <= 0.0 {
+        let (closes_at, opens_at) = if is_round_young {
+            (-rate * ADVANCE, 0.0)
+        } else {
+            (0.0, self.opens_at)
+        };
+        if self.open && balance <= closes_at {
             self.open = false;
             self.drain_cost = self
                 .drain_cost
@@ -176,7 +186,7 @@ impl Budget {
             let savings =
                 (rate * LEAST_SAVINGS).max(self.setup_cost * WINDOW_OVER_SETUP + self.drain_cost);
             self.opens_at = savings * random.random_range(0.6..1.4);
-        } else if !self.open && balance >= self.opens_at {
+        } else if !self.open && balance >= opens_at {
             self.open = true;
         }
         match -balance / (rate * LOAN) {
@@ -221,7 +231,7 @@ mod tests {
         let mut random = StdRng::seed_from_u64(1);
         let (mut openings, mut was_admitting) = (Vec::new(), false);
         for tick in 0..12_000 {
-            let admitting = account.allowance(&mut random) == Allowance::Admit;
+            let admitting = account.allowance(false, &mut random) == Allowance::Admit;
             if admitting && !was_admitting {
                 openings.push(tick);
             }

@@ -27,6 +27,20 @@ pub struct SelfTest {
     pub stepped_hit_ns: u64,
 }
 
+/// Lets this thread, and those that it starts, come before a saturated server's.
+/// A priority that the user chose is kept.
+///
+/// While it waits for a CPU, probes fire in vain, and the kernel may hold the target's locks for it.
+pub fn raise_priority() {
+    const URGENT: i32 = -10;
+    // SAFETY: both calls take only integers.
+    unsafe {
+        if libc::getpriority(libc::PRIO_PROCESS, 0) == 0 {
+            libc::setpriority(libc::PRIO_PROCESS, 0, URGENT);
+        }
+    }
+}
+
 /// Loads the programs and probes vprofd itself.
 pub fn self_test() -> Result<SelfTest, ProbeError> {
     let options = KernelOptions {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use vprof_common::{Entry, NESTED, Transaction, UnknownReturn};
 
+use super::scouting::Scout;
 use crate::analysis::{NodeId, Refiner, Sample, Times};
 use crate::code::Code;
 use crate::probe::Event;
@@ -27,6 +28,7 @@ pub struct Intake {
     pub workload: Workload,
     pub requests: Requests,
     pub hot: HotProbes,
+    pub scout: Scout,
     /// The kind of transaction that refinement is confined to.
     pub focus: Option<String>,
     /// Transactions that count in the latency but not in the tree.
@@ -45,6 +47,7 @@ impl Intake {
             workload,
             requests: Requests::default(),
             hot: HotProbes::default(),
+            scout: Scout::default(),
             focus,
             latency_only: 0,
             sampled: 0,
@@ -91,6 +94,9 @@ impl Intake {
         refiner: &mut Refiner,
     ) {
         self.requests.in_transactions_ns += record.ended_at.saturating_sub(record.started_at);
+        if record.blocked_ns > 0 {
+            self.scout.note_blocked(record.tid);
+        }
         self.sample.at_ns = record.ended_at.saturating_sub(self.started_ns);
         self.sample.latency = Times {
             total: record.latency_ns,

@@ -6,6 +6,7 @@ mod marks;
 pub mod pacing;
 mod planner;
 mod render;
+mod scouting;
 mod start;
 mod steer;
 mod subject;
@@ -29,13 +30,18 @@ use subject::Subject;
 
 /// A window may close, or a new probe prove hot, within this.
 const SHORT_TICK: Duration = Duration::from_millis(5);
-const LONG_TICK: Duration = Duration::from_millis(25);
+const LONG_TICK: Duration = Duration::from_millis(40);
+/// Waking costs more than anything else that is done between windows.
+const DETACHED_TICK: Duration = Duration::from_millis(100);
 /// A plan is watched closely for this long.
 const PROBATION: Duration = Duration::from_millis(100);
+const SHORT_WINDOW: Duration = Duration::from_millis(400);
 /// Transactions get this long to finish after a pause is asked for.
 const PAUSE_GRACE: Duration = Duration::from_millis(30);
 /// Without a transaction for this long, the target counts as idle.
 const IDLE_AFTER: Duration = Duration::from_secs(2);
+/// The transactions of a round at which the refiner first looks at it.
+const FIRST_LOOK: u64 = 30;
 const EVENTS_IN_A_TICK: usize = 20_000;
 const ROUNDS_KEPT: usize = 100;
 
@@ -58,6 +64,7 @@ pub struct Session {
     /// The kernel has another plan than `plan`, or `plan` lacks what has been learnt since.
     is_plan_stale: bool,
     admitted_at: Instant,
+    attached_at: Instant,
     probes: Probes,
     intake: Intake,
     refiner: Refiner,
@@ -65,6 +72,8 @@ pub struct Session {
     refining: Chore,
     /// How many transactions the refiner had when it last looked.
     refined_at: u64,
+    /// How many this round must have for it to look before it is due.
+    next_look: u64,
     housekeeping: Chore,
     rounds: VecDeque<RoundStart>,
     renderer: render::Renderer,
@@ -94,6 +103,26 @@ impl Session {
         self.started.elapsed().as_nanos() as u64
     }
 
+    /// Whether probes are in place that should soon go, which other work would delay.
+    pub fn is_in_short_window(&self) -> bool {
+        self.probes.is_attached()
+            && self.meter.budget.is_tight()
+            && self.attached_at.elapsed() < SHORT_WINDOW
+    }
+
+    /// The last transactions of a window are its longest, so judging waits for them.
+    fn is_in_short_drain(&self) -> bool {
+        self.is_in_short_window() && !self.probes.is_admitting()
+    }
+
+    fn sampled_in_round(&self) -> u64 {
+        self.intake
+            .sampled_in
+            .get(&self.round())
+            .copied()
+            .unwrap_or(0)
+    }
+
     fn is_idle(&self) -> bool {
         self.active_at.elapsed() > IDLE_AFTER
     }
@@ -110,26 +139,32 @@ impl Session {
         if allowance != Allowance::Admit {
             self.close_window(allowance)?;
         }
-        self.refine();
+        if self.paused_at.is_none() && !self.is_in_short_drain() {
+            self.scout();
+            self.refine();
+        }
         if self.housekeeping.when_due(|| ()).is_some() {
             self.keep_house()?;
         }
         if allowance == Allowance::Admit {
             self.open_window()?;
         }
+        Ok(if has_caught_up {
+            self.rest()
+        } else {
+            Duration::ZERO
+        })
+    }
+
+    fn rest(&self) -> Duration {
         let needs_attention = self.admitted_at.elapsed() < PROBATION
             || self.meter.budget.is_tight()
             || !self.probes.is_admitting();
-        Ok(
-            match (
-                has_caught_up,
-                self.probes.is_attached() && needs_attention && !self.is_idle(),
-            ) {
-                (false, _) => Duration::ZERO,
-                (true, true) => SHORT_TICK,
-                (true, false) => LONG_TICK,
-            },
-        )
+        match self.probes.is_attached() {
+            false => DETACHED_TICK,
+            true if needs_attention && !self.is_idle() => SHORT_TICK,
+            true => LONG_TICK,
+        }
     }
 
     /// Takes in what is left, and takes out every probe. What is in flight is not lost, but later.
@@ -239,23 +274,45 @@ impl Session {
         Ok(())
     }
 
+    fn scout(&mut self) {
+        if !self.is_converged() && !self.refiner.settings.watching {
+            self.intake.scout.look(
+                &mut self.subject.code,
+                self.refiner.round(),
+                self.refiner.awaits_tail(),
+            );
+        }
+    }
+
     fn refine(&mut self) {
         let (now_ns, remembered) = (self.now_ns(), self.refiner.remembers_from_ns());
+        let in_round = self.sampled_in_round();
         let Self {
             refining,
             refiner,
             subject,
             ..
         } = self;
-        if self.paused_at.is_some() || self.intake.sampled == self.refined_at {
+        if self.intake.sampled == self.refined_at {
             return;
         }
+        // A round that goes on past its answer spends the next one's budget.
+
+        if !refiner.is_converged() && !self.options.shuffles && in_round >= self.next_look {
+            refining.hasten();
+        }
+        let round = refiner.round();
         let step = || match self.options.shuffles {
             true => refiner.shuffle(&mut subject.code, now_ns, &mut rand::rng()),
             false => refiner.step(&mut subject.code, now_ns),
         };
         if refining.when_due(step).is_some() {
             self.refined_at = self.intake.sampled;
+            self.next_look = if self.refiner.round() == round {
+                FIRST_LOOK.max(in_round * 3 / 2)
+            } else {
+                FIRST_LOOK
+            };
         }
         if self.refiner.remembers_from_ns() != remembered {
             self.intake.workload.forget_causes();
@@ -265,6 +322,7 @@ impl Session {
     fn keep_house(&mut self) -> anyhow::Result<()> {
         let code = &mut self.subject.code;
         code.forget_pointers();
+        self.intake.scout.forget();
         ensure!(
             code.adapter.warnings.is_empty() || self.intake.workload.statements.look_like_sql(),
             "the probes see no SQL where this version of the server should have it, so no number can be trusted; time calls of one function with --root instead"
@@ -277,8 +335,12 @@ impl Session {
     }
 
     fn allowance(&mut self) -> Allowance {
+        let is_round_young = !self.is_converged() && self.sampled_in_round() < FIRST_LOOK;
         match self.paused_at {
-            None => self.meter.budget.allowance(&mut rand::rng()),
+            None => self
+                .meter
+                .budget
+                .allowance(is_round_young, &mut rand::rng()),
             Some(at) if at.elapsed() < PAUSE_GRACE => Allowance::Drain,
             Some(_) => Allowance::Nothing,
         }
@@ -318,6 +380,7 @@ impl Session {
             thread_cpu() - cpu
         );
         if !was_attached {
+            self.attached_at = Instant::now();
             self.meter
                 .budget
                 .record_attach((thread_cpu() - cpu).as_secs_f64());

@@ -18,7 +18,7 @@ use crate::adapter::Adapter;
 use crate::analysis::{FunctionId, Refiner, Settings};
 use crate::code::{MAIN, Modules};
 use crate::probe::plan::{Plan, Probes};
-use crate::probe::{Kernel, KernelOptions, LinkMode};
+use crate::probe::{Kernel, KernelOptions, LinkMode, raise_priority};
 use crate::target::Target;
 use crate::workload::Workload;
 
@@ -54,6 +54,13 @@ fn prepare(target: &Target, options: &Options) -> anyhow::Result<(Subject, Bound
     let mut subject = Subject::of(target, options)?;
     let mut boundaries = Boundaries::new(&mut subject.code, subject.root, target.has_seccomp())?;
     boundaries.watch(&mut subject.code, &subject.watched, &[])?;
+    // Later, these would hold up the loop that watches the probes, and eat seconds of the budget.
+    let code = &mut subject.code;
+    code.modules[MAIN].binary.prepare_labels();
+    if let Some((module, address)) = code.place(subject.root) {
+        code.modules[module].binary.source(address);
+    }
+    code.modules.stay_offline();
     Ok((subject, boundaries))
 }
 
@@ -73,7 +80,7 @@ fn control(adapter: &Adapter) -> Control {
 }
 
 impl Session {
-    /// Reads the target's code, loads the kernel programs and attaches the first plan.
+    /// Reads the target's code and loads the kernel programs, but sets no probe yet.
     pub fn start(target: Target, options: Options) -> anyhow::Result<Self> {
         let (started, started_ns) = (
             Instant::now(),
@@ -125,7 +132,7 @@ impl Session {
             watching: !watched.is_empty(),
             hit_cost_ns: costs.emulated_ns.into(),
         };
-        let mut session = Self {
+        let session = Self {
             refiner: Refiner::new(subject.root, &watched, settings, &mut subject.code),
             target,
             options,
@@ -135,11 +142,13 @@ impl Session {
             plan: Plan::default(),
             is_plan_stale: true,
             admitted_at: started,
+            attached_at: started,
             probes,
             intake,
             meter,
-            refining: Chore::new(Duration::from_millis(40), 200, Duration::from_millis(500)),
+            refining: Chore::new(Duration::from_millis(100), 500, Duration::from_millis(500)),
             refined_at: 0,
+            next_look: 0,
             housekeeping: Chore::new(Duration::from_secs(10), 1, Duration::from_secs(10)),
             rounds: VecDeque::new(),
             renderer: render::Renderer::default(),
@@ -151,8 +160,20 @@ impl Session {
             first_probes: Duration::ZERO,
             slowest_plan_change: Duration::ZERO,
         };
-        session.open_window()?;
-        session.first_probes = started.elapsed();
         Ok(session)
+    }
+
+    /// Attaches the first plan.
+    pub fn go_live(&mut self) -> anyhow::Result<()> {
+        raise_priority();
+        self.meter = Meter::new(
+            self.options.budget,
+            &self.target,
+            self.subject.code.adapter.is_family(),
+            self.probes.counters(),
+        );
+        self.open_window()?;
+        self.first_probes = self.started.elapsed();
+        Ok(())
     }
 }

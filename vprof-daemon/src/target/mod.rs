@@ -25,7 +25,7 @@ pub use error::TargetError;
 use identity::Identity;
 pub use maps::{MappedFile, Segment, mapped_files};
 pub use privileges::check_privileges;
-pub use threads::describe_thread;
+pub use threads::{blocked_at, describe_thread, read_stack};
 
 /// One run of one program: it ends when the process exits or calls `exec`.
 #[derive(Clone, Debug)]

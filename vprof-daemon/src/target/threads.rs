@@ -1,4 +1,7 @@
-//! Saying what a thread is, without saying whose it is.
+//! Saying what and where a thread is, without saying whose it is.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
 
 use super::proc;
 
@@ -36,6 +39,26 @@ pub fn describe_thread(tid: u32) -> String {
         Ok(name) => name.trim_end().to_owned(),
         Err(_) => "a thread that has exited".to_owned(),
     }
+}
+
+/// The stack pointer and the instruction of a thread that is blocked.
+pub fn blocked_at(tid: u32) -> Option<(u64, u64)> {
+    let line = proc::text(tid, "syscall").ok()?;
+    let mut words = line.split_whitespace().rev();
+    let mut next = || u64::from_str_radix(words.next()?.strip_prefix("0x")?, 16).ok();
+    let instruction = next()?;
+    Some((next()?, instruction))
+}
+
+/// Up to `length` bytes of a thread's stack; fewer where it ends.
+pub fn read_stack(tid: u32, from: u64, length: usize) -> Option<Vec<u8>> {
+    let mut bytes = vec![0; length];
+    let read = File::open(proc::path(tid, "mem"))
+        .ok()?
+        .read_at(&mut bytes, from)
+        .ok()?;
+    bytes.truncate(read);
+    Some(bytes)
 }
 
 /// Titles hold user, database and host names, so no part of one is ever returned.

@@ -77,6 +77,15 @@ impl Binary {
         self.evidence.classes.get_or_init(|| Classes::scan(self))
     }
 
+    /// Builds now the indexes that the first label would, if any function may need one.
+    pub fn prepare_labels(&self) {
+        if !self.debug.has_all_names() {
+            self.strings();
+            self.classes();
+            self.ranges_referring_to(0, 0).count();
+        }
+    }
+
     /// What the code of a function that has no symbol says about it.
     pub fn label(&self, function: Address) -> Option<Label> {
         if self.debug.symbols.best_name(function.0).is_some() {

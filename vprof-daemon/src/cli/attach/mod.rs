@@ -98,6 +98,7 @@ impl Run {
 
     /// Runs one session to its end, and gives its last report.
     fn profile(&mut self, mut session: Session) -> anyhow::Result<Report> {
+        session.go_live()?;
         self.outlets.announce(&session);
         let mut publishing = Chore::new(Duration::from_millis(500), 500, Duration::from_secs(2));
         let status = loop {
@@ -108,12 +109,14 @@ impl Run {
                 Ok(rest) => rest,
                 Err(error) => return Err(self.give_up(session, error)),
             };
-            self.outlets.narrate(&mut session);
-            publishing.when_due(|| {
-                if self.outlets.wants_report(&session) {
-                    self.outlets.publish(session.report(None));
-                }
-            });
+            if !session.is_in_short_window() {
+                self.outlets.narrate(&mut session);
+                publishing.when_due(|| {
+                    if self.outlets.wants_report(&session) {
+                        self.outlets.publish(session.report(None));
+                    }
+                });
+            }
             if let Ok(steering) = self.steering.recv_timeout(rest) {
                 session.steer(steering);
                 publishing.hasten();

@@ -17,6 +17,8 @@ use names::Names;
 /// After this many statements without one transaction's end, that is worth a word.
 const ENDLESS_STATEMENTS: u64 = 5000;
 
+const NAMED_IN_A_ROUND: usize = 5;
+
 impl Session {
     /// What the refinement is doing.
     pub fn activity(&self) -> &'static str {
@@ -49,7 +51,11 @@ impl Session {
             format!(
                 "round {}: inside {} ({} probes)",
                 round.number,
-                names.join(", "),
+                match &names[..] {
+                    [first, .., last] if names.len() > NAMED_IN_A_ROUND =>
+                        format!("{first}, {last} and {} more", names.len() - 2),
+                    _ => names.join(", "),
+                },
                 count(round.probes as u64)
             ),
         ))

@@ -5,6 +5,8 @@ use crate::report::{FactorKind, Finding, Nature, Report};
 
 /// A wait is named if it has this part of the finding's blocked time.
 const MAIN_WAIT: f64 = 0.5;
+/// A share above this would puzzle a reader who has not met negative covariances.
+const OFFSET: f64 = 1.05;
 
 pub fn of(report: &Report, is_settled: bool) -> String {
     let Some(best) = report.findings.first() else {
@@ -15,9 +17,14 @@ pub fn of(report: &Report, is_settled: bool) -> String {
         }
         .to_owned();
     };
+    let offset = if best.share > OFFSET {
+        " (other parts offset some of it)"
+    } else {
+        ""
+    };
     let caveat = if is_settled { "" } else { ", so far" };
     format!(
-        "{} accounts for {} of the variance of latency{caveat}.",
+        "{} accounts for {} of the variance of latency{offset}{caveat}.",
         cause(best),
         percent(best.share)
     )

@@ -1,0 +1,52 @@
+//! Opens a whole path in one round, where the program has leads on which calls block.
+//!
+//! Only the calls on the path are timed. If a lead was wrong, the variance shows in a body, and
+//! that function's other calls are timed next.
+
+use super::tree::{Call, NodeId, Program, SiteId, Timing, Tree};
+
+/// Opens `id`, along its leads if it has any, and gives the nodes that were opened.
+pub fn trace(tree: &mut Tree, id: NodeId, program: &mut impl Program, round: u32) -> Vec<NodeId> {
+    let mut path: Vec<SiteId> = tree
+        .upwards(id)
+        .filter_map(|above| tree[above].site)
+        .collect();
+    path.reverse();
+    let leads = tree[id]
+        .function
+        .map(|function| program.leads(&path, function))
+        .unwrap_or_default();
+    tree.open(id, program, round);
+    let followed: Vec<NodeId> = leads
+        .iter()
+        .filter_map(|lead| node_of(tree, id, lead))
+        .collect();
+    let mut opened = vec![id];
+    if followed.is_empty() {
+        return opened;
+    }
+    for child in tree.timed_children(id).collect::<Vec<_>>() {
+        if followed
+            .iter()
+            .all(|&lead| tree[lead].site != tree[child].site)
+        {
+            tree[child].timing = Timing::Retired;
+        }
+    }
+    for child in followed {
+        tree[child].primitive = tree[child]
+            .function
+            .map(|function| program.is_primitive(function));
+        if tree[child].can_open() {
+            opened.extend(trace(tree, child, program, round));
+        }
+    }
+    opened
+}
+
+fn node_of(tree: &mut Tree, parent: NodeId, lead: &Call) -> Option<NodeId> {
+    let at_site = tree
+        .timed_children(parent)
+        .find(|&child| tree[child].site == Some(lead.site))?;
+    Some(tree.target_of(at_site, lead.callee?))
+}
