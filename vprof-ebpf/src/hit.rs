@@ -51,11 +51,17 @@ pub fn handle(context: &ProbeContext) -> Option<()> {
         .filter(|session| session.phase == phase::RUNNING);
     let is_newest = tag == probe.tag;
     if is_newest {
+        // A hook is outside any transaction when it begins one, and that is no loop.
+        let outside = if probe.hook == hook::NONE {
+            u64::MAX
+        } else {
+            0
+        };
         count_hit(
             &mut run,
             index,
             probe,
-            session.as_ref().map_or(u64::MAX, |session| session.hits),
+            session.as_ref().map_or(outside, |session| session.hits),
         );
     }
     let serves_thread = match probe.flags & probe_flag::STANDING {

@@ -14,10 +14,12 @@ const VOTES: u32 = 2;
 #[derive(Default)]
 pub struct HotProbes {
     votes: FxHashMap<u32, u32>,
+    samples: u32,
 }
 
 impl HotProbes {
     pub fn observe(&mut self, sample: &HitSample) {
+        self.samples += 1;
         if sample.cost_ns as f64 >= DENSE * sample.elapsed_ns as f64
             && sample.transaction_hits >= HITS_IN_A_LOOP
         {
@@ -25,10 +27,9 @@ impl HotProbes {
         }
     }
 
-    /// The probes that took a good part of the dense samples since the last call.
+    /// The probes that took a good part of the samples since the last call.
     pub fn take(&mut self) -> Vec<u32> {
-        let total: u32 = self.votes.values().sum();
-        let needed = VOTES.max(total / 10);
+        let needed = VOTES.max(std::mem::take(&mut self.samples) / 10);
         self.votes
             .drain()
             .filter(|&(_, votes)| votes >= needed)

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use vprof_common::{Entry, NESTED, Transaction, UnknownReturn};
 
 use super::scouting::Scout;
-use crate::analysis::{NodeId, Refiner, Sample, Times};
+use crate::analysis::{NodeId, Refiner, Sample, Spread, Times};
 use crate::code::Code;
 use crate::probe::Event;
 use crate::probe::hot::HotProbes;
@@ -32,7 +32,7 @@ pub struct Intake {
     /// The kind of transaction that refinement is confined to.
     pub focus: Option<String>,
     /// Transactions that count in the latency but not in the tree.
-    pub latency_only: u64,
+    pub latency_only: Spread,
     /// Transactions given to the analysis, in all and for each recent round.
     pub sampled: u64,
     pub sampled_in: BTreeMap<u32, u64>,
@@ -49,7 +49,7 @@ impl Intake {
             hot: HotProbes::default(),
             scout: Scout::default(),
             focus,
-            latency_only: 0,
+            latency_only: Spread::default(),
             sampled: 0,
             sampled_in: BTreeMap::new(),
             started_ns,
@@ -110,7 +110,7 @@ impl Intake {
                 .is_some();
         if !is_whole {
             self.sample.nodes.clear();
-            self.latency_only += 1;
+            self.latency_only.add(record.latency_ns);
         }
         let kind = self
             .workload

@@ -38,6 +38,7 @@ const PROBATION: Duration = Duration::from_millis(100);
 const SHORT_WINDOW: Duration = Duration::from_millis(400);
 /// Transactions get this long to finish after a pause is asked for.
 const PAUSE_GRACE: Duration = Duration::from_millis(30);
+const EXIT_GRACE: Duration = Duration::from_millis(300);
 /// Without a transaction for this long, the target counts as idle.
 const IDLE_AFTER: Duration = Duration::from_secs(2);
 /// The transactions of a round at which the refiner first looks at it.
@@ -167,8 +168,16 @@ impl Session {
         }
     }
 
-    /// Takes in what is left, and takes out every probe. What is in flight is not lost, but later.
+    /// Takes out every probe. Transactions in flight get a moment to end, as they are the long ones.
     pub fn finish(&mut self) -> anyhow::Result<()> {
+        let began = Instant::now();
+        self.close_window(Allowance::Drain)?;
+        while self.probes.is_attached() && began.elapsed() < EXIT_GRACE && self.target.is_running()
+        {
+            std::thread::sleep(SHORT_TICK);
+            self.probes.refresh()?;
+            self.read_events(EVENTS_IN_A_TICK);
+        }
         self.probes.end()?;
         self.read_events(usize::MAX);
         Ok(())
@@ -233,7 +242,11 @@ impl Session {
                 &mut self.subject.code,
                 now_ns,
             );
-            self.probes.stop_admitting()?;
+            // Without a budget every transaction is to be counted, so there may be no gap.
+            match self.options.budget.is_none() && self.probes.is_admitting() {
+                true => self.open_window()?,
+                false => self.probes.stop_admitting()?,
+            }
         }
         self.probes.cut_draining_plans()?;
         let watched: Vec<u32> = culprits

@@ -2,7 +2,7 @@
 
 use hdrhistogram::Histogram;
 
-use super::time_split;
+use super::{ratio, time_split};
 use crate::analysis::{Spread, Times};
 use crate::report::{Bucket, Latency, Period};
 
@@ -94,6 +94,13 @@ impl Default for Latencies {
 impl Latencies {
     pub fn count(&self) -> u64 {
         self.all.spread.count
+    }
+
+    /// The part of the variance that some of the transactions carry.
+    pub fn share_of(&self, some: Spread) -> f64 {
+        let all = self.all.spread;
+        let apart = some.count as f64 * (some.mean() - all.mean()).powi(2);
+        ratio(some.scatter() + apart, all.scatter())
     }
 
     pub fn add(&mut self, at_ns: u64, latency: Times) {

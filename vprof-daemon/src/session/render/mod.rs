@@ -17,6 +17,8 @@ use names::Names;
 /// After this many statements without one transaction's end, that is worth a word.
 const ENDLESS_STATEMENTS: u64 = 5000;
 
+/// The part of the variance that may be missing from the tree without a word.
+const UNSEEN_SHARE: f64 = 0.3;
 const NAMED_IN_A_ROUND: usize = 5;
 
 impl Session {
@@ -77,6 +79,9 @@ impl Session {
         if workload.latency.count() == 0 && workload.statements.seen() > ENDLESS_STATEMENTS {
             warnings.push("Statements run, but no transaction has been seen to end. If the clients do commit, time calls of one function with --root instead.".to_owned());
         }
+        if workload.latency.share_of(self.intake.latency_only) > UNSEEN_SHARE {
+            warnings.push("Much of the variance is in transactions that outlived their probes, and so are not in the tree. Raise --budget, or measure for longer.".to_owned());
+        }
         if self.probes.counters().no_slot > 0 {
             warnings.push("There were more sessions than slots; raise --max-sessions.".to_owned());
         }
@@ -112,7 +117,7 @@ impl Session {
             ring_full: counters.ring_full,
             no_slot: counters.no_slot,
             unfinished: self.probes.unfinished(),
-            latency_only: self.intake.latency_only,
+            latency_only: self.intake.latency_only.count,
         };
         Report {
             format: FORMAT,
