@@ -107,9 +107,10 @@ pub struct Statement {
 pub struct UnknownReturn {
     pub kind: u32,
     pub pid: u32,
+    /// 0 if only a probe at `origin` itself will do.
     pub address: u64,
-    /// Not 0 for the root.
-    pub is_of_root: u64,
+    /// The function's own return address, from which [`crate::Return`]s led to `address`.
+    pub origin: u64,
 }
 
 /// One hit in [`SAMPLE_EVERY`], which shows where hits concentrate.

@@ -140,6 +140,21 @@ pub struct Probe {
     pub tag: u64,
 }
 
+/// What is known of a return address. All 0 if a probe follows it.
+///
+/// Otherwise its function at once returns in turn, at a `ret` that would be costly to probe, and
+/// this says how to find that function's own return address.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+pub struct Return {
+    /// Bytes from `rsp` to the end of that function's frame.
+    pub frame_size: i32,
+    /// Not 0 if they count from `rbp` instead.
+    pub is_from_frame_pointer: u32,
+    /// Where `rbp` is saved, from the frame's end; 0 if it is not.
+    pub frame_pointer_at: i32,
+}
+
 /// A call site under one node of the tree.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Pod, Zeroable)]

@@ -1,12 +1,12 @@
 //! Hooks: where transactions begin, pause and end.
 
-use vprof_common::{Session, UnknownReturn, event, hook, phase, probe_flag};
+use vprof_common::{Session, hook, phase};
 
 use crate::{
     calls,
     hit::{Hit, STACK_SPAN},
-    maps::{self, RETURNS, Run},
-    mysql, postgres, thread,
+    maps::Run,
+    mysql, postgres, returns,
     transaction::{self, flag},
 };
 
@@ -51,7 +51,7 @@ fn enter_root(
         // The root has called itself.
         return Some(session);
     }
-    if !return_is_probed(run, hit) {
+    if !returns::is_probed(run, hit) {
         return None;
     }
     let key = if run.is_mysql() {
@@ -79,29 +79,4 @@ pub fn leave_root(run: &mut Run, hit: &Hit, session: &mut Session) {
     if !run.is_mysql() || mysql::leave_command(run, hit, session) {
         transaction::end(run, session, hit.now);
     }
-}
-
-/// Whether a probe will see the function just entered return. If not, asks the daemon for one.
-#[inline(always)]
-pub fn return_is_probed(run: &Run, hit: &Hit) -> bool {
-    if hit.probe.flags & probe_flag::HAS_RETURN_PROBE != 0 {
-        return true;
-    }
-    let address: u64 = thread::read(hit.return_slot()).unwrap_or(0);
-    if RETURNS.get_ptr(address).is_some() {
-        return true;
-    }
-    if thread::is_in_family(run.control) {
-        let pid = thread::ids(run.control).0;
-        maps::send(
-            &UnknownReturn {
-                kind: event::UNKNOWN_RETURN,
-                pid,
-                address,
-                is_of_root: u64::from(hit.probe.hook == hook::ROOT),
-            },
-            0,
-        );
-    }
-    false
 }

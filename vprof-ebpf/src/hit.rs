@@ -7,6 +7,7 @@ use vprof_common::{HitSample, Probe, SAMPLE_EVERY, Session, event, hook, phase, 
 use crate::{
     boundary, calls,
     maps::{self, PROBES, Run},
+    returns,
     thread::{self, register},
     transaction,
 };
@@ -119,7 +120,7 @@ fn open_calls(run: &Run, hit: &Hit, session: &mut Session) {
         if calls::is_watching(session, hit.probe.watched) {
             return;
         }
-        if boundary::return_is_probed(run, hit) {
+        if returns::is_probed(run, hit) {
             calls::open_watched(session, hit.probe.watched, hit.return_slot() + 8, clock_ns);
         } else {
             session.transaction.incomplete = 1;

@@ -14,6 +14,7 @@ mod hit;
 mod maps;
 mod mysql;
 mod postgres;
+mod returns;
 mod scheduler;
 mod thread;
 mod transaction;

@@ -7,7 +7,8 @@ use aya_ebpf::{
     maps::{Array, HashMap, PerCpuArray, RingBuf},
 };
 use vprof_common::{
-    Control, Counters, Edge, EdgeKey, MAX_EDGES, MAX_PROBES, MAX_RETURNS, Probe, Session, dialect,
+    Control, Counters, Edge, EdgeKey, MAX_EDGES, MAX_PROBES, MAX_RETURNS, Probe, Return, Session,
+    dialect,
 };
 
 #[map]
@@ -18,7 +19,7 @@ pub static PROBES: Array<Probe> = Array::with_max_entries(MAX_PROBES, 0);
 static EDGES: HashMap<EdgeKey, Edge> = HashMap::with_max_entries(MAX_EDGES, 0);
 /// Return addresses whose end a probe will see.
 #[map]
-pub static RETURNS: HashMap<u64, u8> = HashMap::with_max_entries(MAX_RETURNS, 0);
+pub static RETURNS: HashMap<u64, Return> = HashMap::with_max_entries(MAX_RETURNS, 0);
 /// By thread, or by `THD` where connections move between threads. The daemon sizes it.
 #[map]
 pub static SESSIONS: HashMap<u64, Session> = HashMap::with_max_entries(1, 0);

@@ -13,6 +13,7 @@ use vprof_common::Control;
 
 /// Indices of words in x86-64's `pt_regs`.
 pub mod register {
+    pub const RBP: usize = 4;
     pub const RAX: usize = 10;
     pub const RCX: usize = 11;
     pub const RDX: usize = 12;

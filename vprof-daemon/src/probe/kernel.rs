@@ -11,7 +11,7 @@ use aya::programs::uprobe::{UProbeAttachLocation, UProbeAttachPoint, UProbeScope
 use aya::programs::{RawTracePoint, UProbe};
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
-use vprof_common::{Control, Counters, Edge, EdgeKey, Probe, Session};
+use vprof_common::{Control, Counters, Edge, EdgeKey, Probe, Return, Session};
 
 use super::calibrate::{self, Costs};
 use super::error::{ProbeError, with_causes};
@@ -58,7 +58,7 @@ pub struct Kernel {
     control: Array<MapData, Plain<Control>>,
     probes: Array<MapData, Plain<Probe>>,
     edges: HashMap<MapData, Plain<EdgeKey>, Plain<Edge>>,
-    returns: HashMap<MapData, u64, u8>,
+    returns: HashMap<MapData, u64, Plain<Return>>,
     sessions: HashMap<MapData, u64, Plain<Session>>,
     counters: PerCpuArray<MapData, Plain<Counters>>,
     events: RingBuf<MapData>,
@@ -193,8 +193,8 @@ impl Kernel {
         Ok(self.edges.remove(&Plain(key))?)
     }
 
-    pub(super) fn add_return(&mut self, address: u64) -> Result<(), ProbeError> {
-        Ok(self.returns.insert(address, 1, 0)?)
+    pub(super) fn set_return(&mut self, address: u64, known: Return) -> Result<(), ProbeError> {
+        Ok(self.returns.insert(address, Plain(known), 0)?)
     }
 
     pub(super) fn remove_return(&mut self, address: u64) -> Result<(), ProbeError> {

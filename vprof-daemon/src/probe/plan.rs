@@ -8,7 +8,7 @@ use std::fs::File;
 use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
-use vprof_common::{Control, Counters, Edge, EdgeKey, PLAN_SLOTS, Probe, probe_flag};
+use vprof_common::{Control, Counters, Edge, EdgeKey, PLAN_SLOTS, Probe, Return, probe_flag};
 
 use super::calibrate::RESERVED;
 use super::error::ProbeError;
@@ -41,7 +41,7 @@ pub struct Plan {
     /// Delimit transactions and watched calls, in every plan.
     pub standing: Vec<Instruction>,
     /// The return addresses that `standing` covers.
-    pub returns: Vec<u64>,
+    pub returns: FxHashMap<u64, Return>,
     /// Time the tree's nodes.
     pub timing: Vec<Instruction>,
     pub edges: FxHashMap<EdgeKey, u32>,
@@ -70,7 +70,7 @@ pub struct Probes {
     /// Without multi links, detaching is slow, so plans share one link for each instruction.
     shared_links: FxHashMap<u32, Vec<Link>>,
     edges: FxHashMap<EdgeKey, Edge>,
-    returns: FxHashSet<u64>,
+    returns: FxHashMap<u64, Return>,
     rounds: BTreeMap<u32, u32>,
     counters: Counters,
     in_flight_baseline: u64,
@@ -93,7 +93,7 @@ impl Probes {
             standing_links: Vec::new(),
             shared_links: FxHashMap::default(),
             edges: FxHashMap::default(),
-            returns: FxHashSet::default(),
+            returns: FxHashMap::default(),
             rounds: BTreeMap::new(),
             counters,
             in_flight_baseline: 0,
@@ -222,9 +222,9 @@ impl Probes {
             }
             self.kernel.set_probe(instruction.index, probe)?;
         }
-        for &address in &plan.returns {
-            if self.returns.insert(address) {
-                self.kernel.add_return(address)?;
+        for (&address, &known) in &plan.returns {
+            if self.returns.insert(address, known) != Some(known) {
+                self.kernel.set_return(address, known)?;
             }
         }
         Ok(links)
@@ -414,7 +414,7 @@ impl Probes {
     pub fn forget_returns(&mut self) -> Result<(), ProbeError> {
         self.returns
             .drain()
-            .try_for_each(|address| self.kernel.remove_return(address))
+            .try_for_each(|(address, _)| self.kernel.remove_return(address))
     }
 
     /// Whether sessions have run out since the last detach, which frees them all.

@@ -5,12 +5,12 @@
 //! that the code does not show are learnt when the kernel first meets them.
 
 use anyhow::Context;
-use rustc_hash::FxHashSet;
-use vprof_common::{MAX_RETURNS, Probe, hook, probe_flag};
+use rustc_hash::{FxHashMap, FxHashSet};
+use vprof_common::{MAX_RETURNS, Probe, Return, UnknownReturn, hook, probe_flag};
 
 use super::marks::{Mark, landings};
 use crate::analysis::FunctionId;
-use crate::binary::{Address, Exit, Register};
+use crate::binary::{Address, Exit, FrameRule, Register};
 use crate::code::{Code, MAIN, Place};
 
 /// Levels of tail calls through which the root's callers are looked for.
@@ -23,11 +23,12 @@ pub struct Boundaries {
     /// Those of the root and the hooks.
     own: Vec<Mark>,
     watched: Vec<Mark>,
-    /// With the run-time return address that each serves.
-    exits: Vec<(u64, Mark)>,
-    asked: FxHashSet<u64>,
-    /// Return addresses that no probe can follow.
-    pub unprobeable: usize,
+    exits: Vec<Mark>,
+    /// The run-time return addresses that `exits` cover.
+    pub returns: FxHashMap<u64, Return>,
+    refused: FxHashSet<u64>,
+    /// Some call returns to where no probe can follow.
+    pub has_blind_spots: bool,
     may_probe_returns: bool,
 }
 
@@ -155,77 +156,99 @@ impl Boundaries {
                     .return_address
                     .0
                     .wrapping_add(code.modules[module].bias);
-                self.add_exit(code, runtime, (module, site.return_address), true);
+                self.add_exit(code, runtime, (module, site.return_address), false);
             } else if tail_depth > 0 {
                 self.add_static_exits(code, (module, caller), tail_depth - 1);
             }
         }
     }
 
+    /// Covers a return address. With `may_pass`, a caller that returns at once gets no probe, as
+    /// its `ret` is single-stepped; the kernel then looks at that caller's own return address.
     fn add_exit(
         &mut self,
         code: &mut Code,
         runtime: u64,
         (module, address): Place,
-        is_of_root: bool,
-    ) -> bool {
-        let binary = &code.modules[module].binary;
-        let (Exit::Probe(point) | Exit::Return(point)) = binary.return_point(
-            address,
-            if is_of_root {
-                code.adapter.root_results
-            } else {
-                &[]
-            },
-        ) else {
-            return false;
-        };
-        let caller = binary
-            .function_at(Address(address.0 - 1))
-            .map(|caller| code.function_at((module, caller)));
-        let landings = caller
-            .map(|caller| landings(code, caller))
-            .unwrap_or_default();
-        self.exits.extend(
-            [Mark::exit(module, point)]
-                .into_iter()
-                .chain(landings)
-                .map(|mark| (runtime, mark)),
+        may_pass: bool,
+    ) -> Option<()> {
+        let (binary, call) = (
+            &code.modules[module].binary,
+            Address(address.0.checked_sub(1)?),
         );
-        self.asked.insert(runtime);
-        true
+        let keep = if may_pass {
+            &[]
+        } else {
+            code.adapter.root_results
+        };
+        let known = match (
+            binary.return_point(address, keep),
+            binary.frame_rule(call).and_then(passing),
+        ) {
+            (Exit::Never, _) => return None,
+            (Exit::Return(_), Some(passing)) if may_pass => passing,
+            (Exit::Probe(point) | Exit::Return(point), _) => {
+                self.exits.push(Mark::exit(module, point));
+                Return::default()
+            }
+        };
+        if let Some(caller) = binary
+            .function_at(call)
+            .map(|caller| code.function_at((module, caller)))
+        {
+            self.exits.extend(landings(code, caller));
+        }
+        self.returns.insert(runtime, known);
+        Some(())
     }
 
-    /// Adds a probe for a return address that the kernel has met, and says whether that is news.
-    pub fn learn(&mut self, code: &mut Code, pid: u32, runtime: u64, is_of_root: bool) -> bool {
-        if self.asked.len() >= MAX_RETURNS as usize / 2 || !self.asked.insert(runtime) {
-            return false;
+    /// Whether the address is news, or none if it cannot be covered.
+    fn cover(&mut self, code: &mut Code, pid: u32, runtime: u64, may_pass: bool) -> Option<bool> {
+        if self
+            .returns
+            .get(&runtime)
+            .is_some_and(|known| may_pass || *known == Return::default())
+        {
+            return Some(false);
+        }
+        if self.returns.len() + self.refused.len() >= MAX_RETURNS as usize / 2
+            || self.refused.contains(&runtime)
+        {
+            return None;
         }
         let place = code
             .modules
             .locate(pid, runtime)
             .filter(|place| code.modules.may_probe(place.0));
-        let is_added = place.is_some_and(|place| self.add_exit(code, runtime, place, is_of_root));
-        self.unprobeable += usize::from(!is_added);
-        is_added
+        let covered = place.and_then(|place| self.add_exit(code, runtime, place, may_pass));
+        self.refused.extend(covered.is_none().then_some(runtime));
+        covered.map(|()| true)
+    }
+
+    /// Covers a return address that the kernel has met, and says whether the plan must change.
+    pub fn learn(&mut self, code: &mut Code, unknown: &UnknownReturn) -> bool {
+        let further = Some(unknown.address).filter(|&address| address != 0);
+        let is_news = (further.and_then(|address| self.cover(code, unknown.pid, address, true)))
+            .or_else(|| self.cover(code, unknown.pid, unknown.origin, false));
+        self.has_blind_spots |= is_news.is_none();
+        is_news == Some(true)
     }
 
     /// Forgets the exits that are no longer wanted, to learn the others again.
     pub fn forget_exits(&mut self) {
         self.exits.clear();
-        self.asked.clear();
-        self.unprobeable = 0;
+        self.returns.clear();
     }
 
     pub fn marks(&self) -> impl Iterator<Item = &Mark> {
-        self.own
-            .iter()
-            .chain(&self.watched)
-            .chain(self.exits.iter().map(|(_, mark)| mark))
+        self.own.iter().chain(&self.watched).chain(&self.exits)
     }
+}
 
-    /// The return addresses that have a probe.
-    pub fn returns(&self) -> Vec<u64> {
-        self.exits.iter().map(|&(runtime, _)| runtime).collect()
-    }
+fn passing(rule: FrameRule) -> Option<Return> {
+    Some(Return {
+        frame_size: i32::try_from(rule.size).ok().filter(|&size| size > 0)?,
+        is_from_frame_pointer: rule.is_from_frame_pointer.into(),
+        frame_pointer_at: rule.frame_pointer_at.unwrap_or(0).try_into().ok()?,
+    })
 }

@@ -77,7 +77,9 @@ impl Intake {
             Event::UnknownReturn(unknown) => {
                 let noted = &mut self.requests.unknown_returns;
                 if noted.len() < MOST_UNKNOWN_RETURNS
-                    && noted.iter().all(|other| other.address != unknown.address)
+                    && noted.iter().all(|other| {
+                        (other.address, other.origin) != (unknown.address, unknown.origin)
+                    })
                 {
                     noted.push(*unknown);
                 }

@@ -217,12 +217,7 @@ impl Session {
         let requests = std::mem::take(&mut self.intake.requests);
         self.is_plan_stale |= requests.needs_edges;
         for unknown in requests.unknown_returns {
-            self.is_plan_stale |= self.boundaries.learn(
-                &mut self.subject.code,
-                unknown.pid,
-                unknown.address,
-                unknown.is_of_root != 0,
-            );
+            self.is_plan_stale |= self.boundaries.learn(&mut self.subject.code, &unknown);
         }
     }
 

@@ -6,10 +6,14 @@ use nix::time::{ClockId, clock_gettime};
 use vprof_common::Counters;
 
 use crate::probe::budget::{Budget, Tick};
+use crate::probe::plan::Probes;
 use crate::target::Target;
 
 /// What a scheduler tracepoint adds to a switch or a wake-up while measuring.
-const SCHEDULER_EVENT_NS: u64 = 100;
+const SCHEDULER_EVENT_NS: u64 = 150;
+/// Calibration runs in a loop with warm caches. In a server, the benchmark finds that each hit
+/// costs about this many calibrated hits more.
+const COLD_HIT: f64 = 1.0;
 
 pub fn read_clock(clock: ClockId) -> Duration {
     clock_gettime(clock).map(Duration::from).unwrap_or_default()
@@ -70,6 +74,11 @@ pub struct Meter {
     target_cpu: (Instant, Duration),
     target_load: f64,
     is_family: bool,
+    cold_hit_ns: f64,
+}
+
+fn in_probes_ns(counters: &Counters, cold_hit_ns: f64) -> u64 {
+    counters.cost_ns + (counters.hits as f64 * cold_hit_ns) as u64
 }
 
 fn machine_cpu(counters: &Counters) -> Duration {
@@ -77,12 +86,17 @@ fn machine_cpu(counters: &Counters) -> Duration {
 }
 
 impl Meter {
-    pub fn new(budget: Option<f64>, target: &Target, is_family: bool, counters: &Counters) -> Self {
+    pub fn new(budget: Option<f64>, target: &Target, is_family: bool, probes: &Probes) -> Self {
+        let (counters, cold_hit_ns) = (
+            probes.counters(),
+            COLD_HIT * f64::from(probes.kernel.costs().emulated_ns),
+        );
         Self {
             budget: Budget::new(budget, target.cpus()),
             read_at: Instant::now(),
             daemon_cpu: machine_cpu(counters),
-            in_probes_ns: counters.cost_ns,
+            in_probes_ns: in_probes_ns(counters, cold_hit_ns),
+            cold_hit_ns,
             load_sampling: Chore::new(Duration::from_millis(250), 3000, Duration::from_secs(3)),
             target_cpu: (Instant::now(), target.cpu_time(is_family)),
             target_load: 0.0,
@@ -104,7 +118,10 @@ impl Meter {
                 .div_duration_f64(period);
             self.target_cpu = (now, cpu);
         }
-        let (cpu, in_probes) = (machine_cpu(counters), counters.cost_ns);
+        let (cpu, in_probes) = (
+            machine_cpu(counters),
+            in_probes_ns(counters, self.cold_hit_ns),
+        );
         Tick {
             elapsed: (now - std::mem::replace(&mut self.read_at, now)).as_secs_f64(),
             in_probes: in_probes

@@ -157,7 +157,7 @@ impl Planner {
         Plan {
             round,
             standing: standing.iter().map(instruction).collect(),
-            returns: boundaries.returns(),
+            returns: boundaries.returns.clone(),
             timing: timing.difference(&standing).map(instruction).collect(),
             edges,
         }

@@ -56,7 +56,9 @@ fn prepare(target: &Target, options: &Options) -> anyhow::Result<(Subject, Bound
     boundaries.watch(&mut subject.code, &subject.watched, &[])?;
     // Later, these would hold up the loop that watches the probes, and eat seconds of the budget.
     let code = &mut subject.code;
-    code.modules[MAIN].binary.prepare_labels();
+    if options.watch.is_empty() {
+        code.modules[MAIN].binary.prepare_labels();
+    }
     if let Some((module, address)) = code.place(subject.root) {
         code.modules[module].binary.source(address);
     }
@@ -114,12 +116,7 @@ impl Session {
             (!adapter.is_family()).then_some(target.pid),
             control(adapter),
         )?;
-        let meter = Meter::new(
-            options.budget,
-            &target,
-            adapter.is_family(),
-            probes.counters(),
-        );
+        let meter = Meter::new(options.budget, &target, adapter.is_family(), &probes);
         let intake = Intake::new(Workload::new(adapter.sql), options.kind.clone(), started_ns);
         let watched: Vec<FunctionId> = subject
             .watched
@@ -170,7 +167,7 @@ impl Session {
             self.options.budget,
             &self.target,
             self.subject.code.adapter.is_family(),
-            self.probes.counters(),
+            &self.probes,
         );
         self.open_window()?;
         self.first_probes = self.started.elapsed();

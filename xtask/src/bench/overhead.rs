@@ -210,7 +210,7 @@ fn measure(
 fn patience(setting: &Setting) -> u64 {
     match (setting.profiler, setting.functions, setting.rate) {
         (_, None, _) => 16,
-        (Profiler::Vprofd, _, Some(_)) => 3,
+        (Profiler::Vprofd, ..) => 3,
         (Profiler::Bpftrace | Profiler::Dtrace, ..) => 2,
         _ => 1,
     }

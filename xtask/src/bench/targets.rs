@@ -134,14 +134,14 @@ fn estimates(cells: &[Cell], rows: &mut Vec<Row>) {
     let mut factors: Vec<f64> = cells
         .iter()
         .filter(|cell| cell.effect.ratio.cpu.low > 1.0)
-        .filter_map(|cell| Some(cell.estimated? / (cell.effect.ratio.cpu.value - 1.0)))
+        .filter_map(|cell| Some(cell.estimated? / (1.0 - 1.0 / cell.effect.ratio.cpu.value)))
         .collect();
     factors.sort_by(f64::total_cmp);
     if let (Some(low), Some(high)) = (factors.first(), factors.last()) {
         let median = factors[factors.len() / 2];
         rows.push(row(
             format!(
-                "Estimated overhead over added CPU, in the {} rows where that is above the noise",
+                "Estimated overhead over the profiler's part of the CPU, in the {} rows where that is above the noise",
                 factors.len()
             ),
             "0.67 to 1.5",

@@ -73,7 +73,7 @@ impl Session {
                 .iter()
                 .flat_map(|module| module.binary.warnings()),
         );
-        if self.boundaries.unprobeable > 0 {
+        if self.boundaries.has_blind_spots {
             warnings.push("Some calls of the root or a watched function return to code that cannot be probed, and their transactions are left out. Name a function that those calls make.".to_owned());
         }
         if workload.latency.count() == 0 && workload.statements.seen() > ENDLESS_STATEMENTS {
