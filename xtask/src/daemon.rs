@@ -3,6 +3,7 @@
 use std::env;
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use nix::unistd::geteuid;
@@ -17,24 +18,41 @@ pub enum Build {
     Release,
 }
 
+impl Build {
+    /// Cargo's name for it.
+    pub fn profile(self) -> &'static str {
+        match self {
+            Self::Quick => "dev",
+            Self::Release => "release",
+        }
+    }
+
+    /// Compiles vprofd, and gives its path.
+    pub fn run(self) -> Result<PathBuf> {
+        let folder = match self {
+            Self::Quick => "debug",
+            Self::Release => "release",
+        };
+        let packages = ["--package=vprof-daemon"];
+        setup::packages(setup::BUILD)?;
+        step("build vprofd", || {
+            shell::run(
+                cargo()
+                    .args(["build", "--locked", "--profile", self.profile()])
+                    .args(packages),
+            )
+        })?;
+        Ok(shell::target_dir().join(folder).join("vprofd"))
+    }
+}
+
 /// Returns only as root, with `VPROFD` naming the binary. Otherwise it builds vprofd as the user,
 /// unless `VPROFD` is set, and starts this task again as root.
 pub fn build_and_become_root(build: Build) -> Result<()> {
     let binary = match env::var_os("VPROFD") {
         Some(_) if geteuid().is_root() => return Ok(()),
         Some(binary) => binary,
-        None => {
-            let (profile, folder) = match build {
-                Build::Quick => ("dev", "debug"),
-                Build::Release => ("release", "release"),
-            };
-            setup::packages(setup::BUILD)?;
-            step("build vprofd", || {
-                let package = ["--package=vprof-daemon", "--locked"];
-                shell::run(cargo().args(["build", "--profile", profile]).args(package))
-            })?;
-            shell::target_dir().join(folder).join("vprofd").into()
-        }
+        None => build.run()?.into(),
     };
     let mut variable = OsString::from("VPROFD=");
     variable.push(binary);

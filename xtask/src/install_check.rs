@@ -13,6 +13,7 @@ use vprof_tests::guard::{Scratch, output};
 use vprof_tests::load::Pace;
 use vprof_tests::postgres::Postgres;
 
+use crate::daemon::Build;
 use crate::shell::{self, as_root, cargo, step};
 use crate::{package, setup};
 
@@ -25,14 +26,14 @@ const BESIDE_THE_PROGRAM: [&str; 5] = [
 ];
 
 /// Builds the packages, and tries the .deb, the tarball and `cargo install`.
-pub fn run() -> Result<()> {
+pub fn run(build: Build) -> Result<()> {
     setup::packages(setup::POSTGRES)?;
-    let packages = package::build()?;
+    let packages = package::build(build)?;
     step("install from the .deb", || from_deb(&packages.deb))?;
     step("install from the tarball", || {
         from_tarball(&packages.tarball)
     })?;
-    step("install from a git URL", from_git)
+    step("install from a git URL", || from_git(build))
 }
 
 fn from_deb(deb: &Path) -> Result<()> {
@@ -78,7 +79,7 @@ fn from_tarball(tarball: &Path) -> Result<()> {
     profiles_a_server(prefix.path())
 }
 
-fn from_git() -> Result<()> {
+fn from_git(build: Build) -> Result<()> {
     // A repository of its own holds the files as they are now, committed or not.
     let repository = Scratch::new("source")?;
     for file in shell::files(&[])? {
@@ -102,8 +103,9 @@ fn from_git() -> Result<()> {
     let installed = shell::run(
         cargo()
             .args(["install", "--locked", "vprof-daemon", "--root=."])
+            .args(["--profile", build.profile()])
             .arg(format!("--git=file://{}", repository.path().display()))
-            // The dependencies are already built there, for the packages.
+            // Most dependencies are already built there, for the packages.
             .arg("--target-dir")
             .arg(shell::target_dir())
             .current_dir(prefix.path()),

@@ -60,7 +60,7 @@ fn run(task: Task) -> Result<()> {
         Task::Lint => lint::run(),
         Task::Test(options) => test::run(&options),
         Task::Package => package::run(),
-        Task::InstallCheck => install_check::run(),
+        Task::InstallCheck => install_check::run(daemon::Build::Release),
         Task::Demo(options) => demo::run(&options),
         Task::Bench(options) => bench::run(&options),
         Task::Soak(options) => soak::run(&options),

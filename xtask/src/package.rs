@@ -9,8 +9,9 @@ use anyhow::{Context, Result};
 use nix::sys::stat::{Mode, umask};
 use vprof_tests::guard::{Scratch, output};
 
-use crate::shell::{self, cargo, step};
-use crate::{notices, setup};
+use crate::daemon::Build;
+use crate::notices;
+use crate::shell;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 const UNIT: &str = "lib/systemd/system/vprofd.service";
@@ -28,24 +29,21 @@ pub struct Packages {
 
 /// Builds both, and prints their paths.
 pub fn run() -> Result<()> {
-    let packages = build()?;
+    let packages = build(Build::Release)?;
     println!("{}\n{}", packages.deb.display(), packages.tarball.display());
     Ok(())
 }
 
 /// Builds both into `target/dist`.
-pub fn build() -> Result<Packages> {
-    setup::packages(setup::BUILD)?;
-    step("release build", || {
-        shell::run(cargo().args(["build", "--release", "--locked", "--package=vprof-daemon"]))
-    })?;
+pub fn build(build: Build) -> Result<Packages> {
+    let program = build.run()?;
     let dist = shell::target_dir().join("dist");
     fs::create_dir_all(&dist)?;
     // Modes in the packages must not depend on who builds them.
     umask(Mode::from_bits_truncate(0o022));
     let scratch = Scratch::new("package")?;
     let root = scratch.path().join("root");
-    stage(&root.join("usr"))?;
+    stage(&program, &root.join("usr"))?;
     Ok(Packages {
         deb: deb(&root, &dist)?,
         tarball: tarball(&root.join("usr"), &dist)?,
@@ -53,9 +51,9 @@ pub fn build() -> Result<Packages> {
 }
 
 /// Lays out what goes under `/usr` or `/usr/local`.
-fn stage(prefix: &Path) -> Result<()> {
+fn stage(program: &Path, prefix: &Path) -> Result<()> {
     let vprofd = prefix.join("bin/vprofd");
-    copy(shell::target_dir().join("release/vprofd"), &vprofd, 0o755)?;
+    copy(program, &vprofd, 0o755)?;
     shell::run(Command::new("strip").arg(&vprofd))?;
     let manual = prefix.join("share/man/man1");
     shell::run(Command::new(&vprofd).arg("man").arg(&manual))?;

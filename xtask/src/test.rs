@@ -5,8 +5,9 @@ use std::process::Command;
 use anyhow::Result;
 use nix::unistd::geteuid;
 
+use crate::daemon::Build;
 use crate::shell::{self, cargo, step};
-use crate::{lint, setup, web};
+use crate::{install_check, lint, setup, web};
 
 /// Which tests to run.
 #[derive(clap::Args)]
@@ -17,18 +18,22 @@ pub struct Options {
 
 /// Installs what is missing, lints, and runs the tests.
 pub fn run(options: &Options) -> Result<()> {
-    step("set-up", setup::for_tests)?;
     let everything = options.filters.is_empty();
-    if everything {
-        lint::run()?;
-    }
-    // Always the whole workspace: a choice of packages changes features, and so rebuilds.
-    step("build", || {
-        shell::run(cargo().args(["build", "--workspace", "--all-targets", "--locked"]))
+    setup::packages(setup::BUILD)?;
+    // Installing mostly waits for the network and the disk, so the build goes on beside it.
+    std::thread::scope(|scope| {
+        // Always the whole workspace: a choice of packages changes features, and so rebuilds.
+        let arguments = ["build", "--workspace", "--all-targets", "--locked"];
+        let build = scope.spawn(move || step("build", || shell::run(cargo().args(arguments))));
+        step("set-up", setup::for_tests)?;
+        if everything {
+            lint::run()?;
+            step("the page's tests", || web::script("test"))?;
+        }
+        build
+            .join()
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     })?;
-    if everything {
-        step("the page's tests", || web::script("test"))?;
-    }
     step("tests", || {
         // One at a time, because end-to-end tests measure time.
         shell::run(
@@ -36,7 +41,11 @@ pub fn run(options: &Options) -> Result<()> {
                 .args(["--", "--test-threads=1"])
                 .args(&options.filters),
         )
-    })
+    })?;
+    if everything {
+        install_check::run(Build::Quick)?;
+    }
+    Ok(())
 }
 
 /// Builds as the user, and runs each test binary as root.

@@ -3,10 +3,10 @@
 use std::process::Command;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use nix::sched::sched_getcpu;
 use vprof_tests::fixture::{Fixture, Program};
-use vprof_tests::vprofd::{self, finding, list, nodes, number};
+use vprof_tests::vprofd::{self, finding, list, number};
 
 use crate::expect::{Cause, best, during, measured};
 
@@ -34,50 +34,6 @@ fn a_cheap_function_does_not_become_a_finding_by_being_probed() -> Result<()> {
     let report = profiler.converged()?;
     assert_eq!(best(&report)["functions"][0], "culprit");
     assert_eq!(finding(&report, "tiny"), None);
-    Ok(())
-}
-
-#[test]
-fn watch_times_just_the_named_functions() -> Result<()> {
-    let _alone = vprofd::exclusive()?;
-    let fixture = Fixture::run("planted.c", "deep", &[("THREADS", 16)])?;
-    let mut profiler = vprofd::attach(
-        fixture.pid(),
-        &["--root", "deep", "--watch", "culprit", "--watch", "decoy"],
-    )?;
-    measured(&mut profiler, 1500)?;
-    let report = profiler.stop()?;
-    let nodes = nodes(&report);
-    let mut timed: Vec<_> = nodes
-        .iter()
-        .filter_map(|node| node["function"].as_str())
-        .collect();
-    timed.sort_unstable();
-    assert_eq!(timed, ["culprit", "decoy", "deep"]);
-    let truth = during(&report, &fixture)?.mean(|each| each.first_ns);
-    let culprit = nodes
-        .iter()
-        .find(|node| node["function"] == "culprit")
-        .context("no culprit")?;
-    assert!(
-        (number(&culprit["mean_ns"]) / truth - 1.0).abs() < 0.1,
-        "{culprit} against {truth}"
-    );
-    Ok(())
-}
-
-#[test]
-fn a_watched_ifunc_is_timed_and_not_its_resolver() -> Result<()> {
-    let _alone = vprofd::exclusive()?;
-    let fixture = Fixture::run("costs.c", "copying", &[("THREADS", 1), ("PAUSE_US", 1000)])?;
-    let mut profiler = vprofd::attach(fixture.pid(), &["--root", "copying", "--watch", "memmove"])?;
-    measured(&mut profiler, 300)?;
-    let report = profiler.stop()?;
-    let copy = &report["tree"]["children"][0];
-    assert!(
-        number(&copy["mean_ns"]) > 0.8 * number(&report["tree"]["mean_ns"]),
-        "{copy}"
-    );
     Ok(())
 }
 
@@ -158,7 +114,10 @@ fn a_stall_once_in_ten_seconds_is_found() -> Result<()> {
 fn a_stack_deeper_than_the_shadow_stack_gives_no_wrong_number() -> Result<()> {
     let _alone = vprofd::exclusive()?;
     let mut fixture = Fixture::run("planted.c", "abyss", &[("THREADS", 4)])?;
-    let mut profiler = vprofd::attach(fixture.pid(), &["--root", "abyss", "--watch", "descend"])?;
+    let mut profiler = vprofd::attach(
+        fixture.pid(),
+        &["--root", "abyss", "--watch", "descend", "--budget", "50%"],
+    )?;
     Cause::variance("descend").wait(&fixture, &mut profiler)?;
     profiler.stop()?;
     fixture.check_alive()

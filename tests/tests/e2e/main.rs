@@ -15,3 +15,4 @@ mod survival;
 mod symbols;
 mod toolchains;
 mod unwinding;
+mod watching;

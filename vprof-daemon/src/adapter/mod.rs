@@ -87,6 +87,8 @@ pub struct Adapter {
     pub root_arguments: &'static [Register],
     pub root_results: &'static [Register],
     pub hooks: Vec<Hook>,
+    /// The return address of a call under the root that waits for the client.
+    pub idle_at: Option<Address>,
     pub sql: Option<sql::Dialect>,
     /// The server's own thin layer over the system's waits.
     primitives: &'static [&'static str],

@@ -99,6 +99,7 @@ fn adapter(image: Image, root: Address, signature: &str) -> Result<Adapter, &'st
             &[]
         },
         hooks,
+        idle_at: None,
         sql: Some(sql::Dialect::MySql),
         primitives: PRIMITIVES,
         warnings: warning.into_iter().collect(),

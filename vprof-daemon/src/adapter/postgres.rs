@@ -86,6 +86,7 @@ fn adapter(image: Image, root: Address) -> Result<Adapter, &'static str> {
             ..cluster
         },
         root: Some(root),
+        idle_at: Some(read.return_address),
         hooks: vec![
             Hook {
                 point: awaited,

@@ -59,20 +59,20 @@ pub struct Refiner {
 }
 
 impl Refiner {
-    /// Starts at the root: with all its calls timed, or with the `watched` functions.
+    /// Starts at the root: with its calls timed, or with the `watched` functions.
     pub fn new(
         root: FunctionId,
         watched: &[FunctionId],
         settings: Settings,
         program: &mut impl Program,
     ) -> Self {
-        let mut tree = Tree::new(root);
+        let (mut tree, mut opened) = (Tree::new(root), vec![ROOT]);
         if settings.watching {
             tree.watch(watched, 1);
         } else {
-            tree.open(ROOT, program, 1);
+            opened = trace(&mut tree, ROOT, program, 1);
         }
-        Self {
+        let mut refiner = Self {
             tree,
             settings,
             history: History::default(),
@@ -80,7 +80,7 @@ impl Refiner {
             values: FxHashMap::default(),
             round: 1,
             round_started_ns: 0,
-            opened: vec![root],
+            opened: Vec::new(),
             ranking: (Vec::new(), 0),
             best: None,
             opened_at_ns: 0,
@@ -88,7 +88,9 @@ impl Refiner {
             awaits_tail: false,
             converged: false,
             remembers_from_ns: 0,
-        }
+        };
+        refiner.note_opened(&opened);
+        refiner
     }
 
     pub fn round(&self) -> u32 {

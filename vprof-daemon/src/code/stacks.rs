@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::{Code, ModuleId, Place};
+use super::{Code, MAIN, ModuleId, Place};
 use crate::analysis::{Call, FunctionId, Program, SiteId};
 use crate::binary::Address;
 use crate::target::{blocked_at, read_stack};
@@ -16,6 +16,7 @@ const MOST_STACKS: usize = 512;
 const NOTABLE: f64 = 0.08;
 /// Tail calls in a row, which leave no frame, that are seen through.
 const TAIL_DEPTH: u32 = 2;
+const MOST_TAIL_CALLS: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Frame {
@@ -142,66 +143,70 @@ impl Code {
         Some(frames)
     }
 
-    /// The tail call by which `function` can have become `callee`.
-    fn tail_call_to(
-        &mut self,
-        function: FunctionId,
-        callee: FunctionId,
-        depth: u32,
-    ) -> Option<Call> {
+    /// The tail calls by which `function` can have become `callee`.
+    fn tail_calls_to(&mut self, function: FunctionId, callee: FunctionId, depth: u32) -> Vec<Call> {
         let mut tails = self.calls(function);
         tails.retain(|call| self.site(call.site).call.tail);
-        let leads_there = |call: &&Call| {
-            call.callee.is_some_and(|next| {
-                next == callee
-                    || (depth > 0 && self.tail_call_to(next, callee, depth - 1).is_some())
-            })
+        if let Some(&direct) = tails.iter().find(|call| call.callee == Some(callee)) {
+            return vec![direct];
+        }
+        let may_lead_there = |call: Call| match call.callee {
+            None => Some(Call {
+                callee: Some(callee),
+                ..call
+            }),
+            Some(next) => (depth > 0 && !self.tail_calls_to(next, callee, depth - 1).is_empty())
+                .then_some(call),
         };
-        let direct = tails.iter().find(leads_there).copied();
-        direct.or_else(|| {
-            match tails
-                .iter()
-                .filter(|call| call.callee.is_none())
-                .collect::<Vec<_>>()[..]
-            {
-                [only] if depth == TAIL_DEPTH => Some(Call {
-                    callee: Some(callee),
-                    ..*only
-                }),
-                _ => None,
-            }
-        })
+        tails
+            .into_iter()
+            .take(MOST_TAIL_CALLS)
+            .filter_map(may_lead_there)
+            .collect()
     }
 
-    /// The call that `function` is in, given the frames from its own down.
-    fn lead(&mut self, function: FunctionId, frames: &[Frame]) -> Option<Call> {
+    /// The calls that `function` can be in, given the frames from its own down.
+    fn leads_in(&mut self, function: FunctionId, frames: &[Frame]) -> Option<Vec<Call>> {
         let own = frames
             .iter()
             .take_while(|frame| frame.function == function)
             .count();
         let next = frames.get(own)?.function;
         let Some(frame) = frames[..own].last() else {
-            return self.tail_call_to(function, next, TAIL_DEPTH);
+            return Some(self.tail_calls_to(function, next, TAIL_DEPTH));
         };
         let call = self
             .calls(function)
             .into_iter()
             .find(|call| self.is_at(frame, call.site))?;
-        Some(Call {
+        Some(vec![Call {
             callee: call.callee.or(Some(next)),
             ..call
-        })
+        }])
+    }
+
+    /// What is left of a stack from the root's frame down, unless it waits for the client.
+    fn in_transaction<'a>(&self, frames: &'a [Frame], root: FunctionId) -> Option<&'a [Frame]> {
+        let awaits_client =
+            |frame: &Frame| frame.module == MAIN && Some(frame.resumes_at) == self.adapter.idle_at;
+        let first = frames.iter().position(|frame| frame.function == root)?;
+        (!frames.iter().any(awaits_client)).then(|| &frames[first..])
     }
 
     pub(super) fn find_leads(&mut self, path: &[SiteId], function: FunctionId) -> Vec<Call> {
         let seen = std::mem::take(&mut self.stacks.seen);
         let (mut weights, mut total): (FxHashMap<Call, f64>, f64) = Default::default();
         for (frames, weight) in &seen {
-            let Some(frames) = self.below(frames, path) else {
+            let frames = if path.is_empty() {
+                self.in_transaction(frames, function)
+            } else {
+                self.below(frames, path)
+            };
+            let Some(frames) = frames else {
                 continue;
             };
             total += weight;
-            if let Some(call) = self.lead(function, frames) {
+            for call in self.leads_in(function, frames).unwrap_or_default() {
                 *weights.entry(call).or_default() += weight;
             }
         }

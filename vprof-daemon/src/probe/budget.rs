@@ -13,8 +13,8 @@ const SLICE: f64 = 0.1;
 const MEMORY: f64 = 2.0;
 /// Seconds of earnings that a window gets at least.
 const LEAST_SAVINGS: f64 = 0.35;
-/// A window gets this many times what attaching and detaching cost, and what draining does.
-const WINDOW_OVER_SETUP: f64 = 2.5;
+/// A window gets this many times what attaching, draining and detaching cost.
+const WINDOW_OVER_SETUP: f64 = 2.0;
 /// Seconds of earnings that can be saved up.
 const MOST_SAVINGS: f64 = 3.0;
 /// Seconds of future earnings that a young round may spend.
@@ -174,7 +174,7 @@ impl Budget {
         };
         let balance = self.balance - self.unsettled();
         let (closes_at, opens_at) = if is_round_young {
-            (-rate * ADVANCE, 0.0)
+            (-rate * ADVANCE, self.drain_cost)
         } else {
             (0.0, self.opens_at)
         };
@@ -184,7 +184,7 @@ impl Budget {
                 .drain_cost
                 .midpoint(std::mem::take(&mut self.draining_cost));
             let savings =
-                (rate * LEAST_SAVINGS).max(self.setup_cost * WINDOW_OVER_SETUP + self.drain_cost);
+                (rate * LEAST_SAVINGS).max((self.setup_cost + self.drain_cost) * WINDOW_OVER_SETUP);
             self.opens_at = savings * random.random_range(0.6..1.4);
         } else if !self.open && balance >= opens_at {
             self.open = true;

@@ -13,7 +13,8 @@ use super::file::*;
 use super::{Report, TreeNode, folded, text};
 
 const REQUIRED_FIELDS: &str = include_str!("samples/required-fields.json");
-const REAL_RUN: &str = include_str!("samples/required-fields.json");
+/// Saved from a PostgreSQL under load. Every later release must open it, so it never changes.
+const REAL_RUN: &str = include_str!("samples/format-1.json");
 
 fn sample() -> Report {
     parse(REQUIRED_FIELDS.as_bytes()).unwrap()
@@ -26,6 +27,34 @@ fn refusal(bytes: impl AsRef<[u8]>) -> String {
 #[test]
 fn a_report_with_only_the_required_fields_renders() {
     insta::assert_snapshot!(text::render(&sample()));
+}
+
+/// Whether `whole` has all that `part` has.
+fn holds(whole: &Value, part: &Value) -> bool {
+    match (whole, part) {
+        (Value::Object(whole), Value::Object(part)) => part
+            .iter()
+            .all(|(key, value)| whole.get(key).is_some_and(|kept| holds(kept, value))),
+        (Value::Array(whole), Value::Array(part)) => {
+            whole.len() == part.len()
+                && whole
+                    .iter()
+                    .zip(part)
+                    .all(|(kept, value)| holds(kept, value))
+        }
+        _ => whole == part,
+    }
+}
+
+#[test]
+fn a_report_of_format_1_opens_whole() {
+    let report = parse(REAL_RUN.as_bytes()).unwrap();
+    let saved_again = serde_json::from_str(&to_json(&report)).unwrap();
+    assert!(holds(
+        &saved_again,
+        &serde_json::from_str(REAL_RUN).unwrap()
+    ));
+    assert!(text::render(&report).contains(&report.findings[0].functions[0]));
 }
 
 #[test]

@@ -3,12 +3,28 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use rand::seq::IndexedRandom;
+
 use super::pacing::Chore;
 use crate::code::Code;
+use crate::target::Target;
 
 const MOST_THREADS: usize = 64;
 const THREADS_IN_A_LOOK: usize = 16;
 const LOOKS_IN_A_ROUND: u32 = 8;
+const SURVEY_INTERVAL: Duration = Duration::from_millis(6);
+
+/// Looks at a target before any probe is set. A database's root has hundreds of calls, which run
+/// for every statement, so leads spare it the costliest round.
+pub fn survey(code: &mut Code, target: &Target) {
+    let workers = target.workers();
+    for _ in 0..LOOKS_IN_A_ROUND {
+        for &tid in workers.choose_multiple(&mut rand::rng(), 2 * THREADS_IN_A_LOOK) {
+            code.sight(tid);
+        }
+        std::thread::sleep(SURVEY_INTERVAL);
+    }
+}
 
 /// The threads that have lately blocked in a transaction, taken in turn.
 pub struct Scout {

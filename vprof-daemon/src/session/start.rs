@@ -12,6 +12,7 @@ use super::boundaries::Boundaries;
 use super::intake::Intake;
 use super::pacing::{Chore, Meter, read_clock};
 use super::planner::Planner;
+use super::scouting::survey;
 use super::subject::Subject;
 use super::{Session, render};
 use crate::adapter::Adapter;
@@ -63,6 +64,9 @@ fn prepare(target: &Target, options: &Options) -> anyhow::Result<(Subject, Bound
         code.modules[module].binary.source(address);
     }
     code.modules.stay_offline();
+    if options.watch.is_empty() && options.root.is_none() {
+        survey(code, target);
+    }
     Ok((subject, boundaries))
 }
 

@@ -124,6 +124,11 @@ impl Target {
         proc::children(self.pid)
     }
 
+    /// The ids of its threads and of its child processes.
+    pub fn workers(&self) -> Vec<u32> {
+        [proc::ids(proc::path(self.pid, "task")), self.children()].concat()
+    }
+
     /// Its threads, plus its child processes.
     pub fn thread_count(&self) -> usize {
         let threads = proc::stat(self.pid).map_or(0, |stat| stat.num_threads);

@@ -10,7 +10,7 @@ use crate::sql::{Dialect, fingerprint};
 
 const MOST_FINGERPRINTS: usize = 5000;
 const MOST_KINDS: usize = 1000;
-const MOST_SESSIONS: usize = 50_000;
+const MOST_SESSIONS: usize = 20_000;
 /// Statements of one transaction beyond this many distinct ones count as [`OTHERS`].
 const MOST_PARTS: usize = 100;
 const SHOWN_STATEMENTS: usize = 50;
@@ -71,8 +71,8 @@ pub struct Statements {
     by_text: FxHashMap<String, StatementId>,
     kinds: Vec<Kind>,
     by_statements: FxHashMap<Vec<StatementId>, usize>,
-    /// Each session's latest transaction and the one before, which may have blocked another.
-    trails: FxHashMap<u64, [Trail; 2]>,
+    /// Each session's latest transactions, newest first: one may have blocked another that ends later.
+    trails: FxHashMap<u64, [Trail; 6]>,
     latency: Spread,
     seen: u64,
     garbled: u64,
@@ -139,12 +139,14 @@ impl Statements {
         if self.trails.len() >= MOST_SESSIONS {
             self.trails.clear();
         }
-        let [trail, previous] = self.trails.entry(header.session).or_default();
-        if trail.started_at != header.started_at {
-            std::mem::swap(trail, previous);
+        let trails = self.trails.entry(header.session).or_default();
+        if trails[0].started_at != header.started_at {
+            trails.rotate_right(1);
+            let trail = &mut trails[0];
             trail.parts.clear();
             (trail.started_at, trail.count, trail.running_from_ns) = (header.started_at, 0, 0);
         }
+        let trail = &mut trails[0];
         trail.stop_clock(header.offset_ns);
         let position = |id: StatementId| trail.parts.iter().position(|part| part.id == id);
         let id = if trail.parts.len() >= MOST_PARTS && position(id).is_none() {
@@ -166,7 +168,7 @@ impl Statements {
 
     /// A transaction has ended. Gives its kind and its statements, unless a text was lost.
     pub fn end(&mut self, record: &Transaction) -> Option<(&str, &[Part])> {
-        let [trail, _] = self.trails.get_mut(&record.session)?;
+        let [trail, ..] = self.trails.get_mut(&record.session)?;
         if trail.started_at != record.started_at || trail.count != record.statements {
             return None;
         }

@@ -47,6 +47,39 @@ fn one_slow_statement_among_fast_ones_in_mariadb() -> Result<()> {
     assert_slow_statement_is_first(MARIADB.pid(), sysbench.start(Pace::clients(1).rate(300.0))?)
 }
 
+#[test]
+fn refining_on_one_kind_finds_what_the_mix_hides() -> Result<()> {
+    let _alone = vprofd::exclusive()?;
+    let pgbench = POSTGRES
+        .client()
+        .pgbench()
+        .script("SELECT pg_sleep(0.05) AS steady;", 1);
+    let uneven = "SELECT count(*) FROM generate_series(1, (random() * 20000)::int);";
+    let _load = pgbench
+        .script(uneven, 3)
+        .start(Pace::clients(4).rate(100.0))?;
+    let mut profiler = vprofd::attach(POSTGRES.pid(), &["--budget=off"])?;
+    let mixed = profiler.until("both kinds", |report| {
+        number(&report["latency"]["count"]) > 50.0
+    })?;
+    profiler.stop()?;
+    assert!(number(&mixed["mix"]["between"]) > 0.8, "{}", mixed["mix"]);
+    let kind = list(&mixed["mix"]["kinds"])
+        .iter()
+        .find(|kind| text(&kind["statements"][0]).contains("count"));
+    let id = kind.map_or("", |kind| text(&kind["id"]));
+
+    let mut profiler = vprofd::attach(POSTGRES.pid(), &["--budget=off", "--kind", id])?;
+    let report = profiler.until("more work", |report| best(report)["nature"] == "inherent")?;
+    assert_eq!(report["settings"]["kind"], id);
+    assert!(
+        vprofd::nodes(&report)
+            .iter()
+            .all(|node| node["function"] != "pg_sleep")
+    );
+    Ok(())
+}
+
 /// Each of `literals` holds "hunter" or 867530986753, and stands in a statement of its own.
 fn assert_no_literal(pid: u32, literals: &[&str], run: impl Fn(&str) -> Result<()>) -> Result<()> {
     let cut_off = format!("'{}'", "hunter ".repeat(500));

@@ -56,6 +56,8 @@ pub fn call(name: &str) -> Step {
 pub struct Model {
     functions: Vec<(String, Vec<Step>)>,
     helpers: Vec<&'static str>,
+    /// The functions that blocked threads are seen in.
+    sighted: &'static [&'static str],
 }
 
 impl Model {
@@ -63,6 +65,7 @@ impl Model {
         Self {
             functions: vec![(PRIMITIVE.to_owned(), Vec::new())],
             helpers: Vec::new(),
+            sighted: &[],
         }
     }
 
@@ -79,6 +82,10 @@ impl Model {
     pub fn with_shared_helper(mut self, name: &'static str) -> Self {
         self.helpers.push(name);
         self
+    }
+
+    pub fn with_sightings(self, sighted: &'static [&'static str]) -> Self {
+        Self { sighted, ..self }
     }
 
     pub fn id(&self, name: &str) -> FunctionId {
@@ -116,6 +123,15 @@ impl Program for Model {
                 callee: name.map(|name| self.id(name)),
             }));
         }
+        calls
+    }
+
+    fn leads(&mut self, _: &[SiteId], function: FunctionId) -> Vec<Call> {
+        let mut calls = self.calls(function);
+        calls.retain(|call| {
+            call.callee
+                .is_some_and(|callee| self.sighted.contains(&self.name(callee)))
+        });
         calls
     }
 

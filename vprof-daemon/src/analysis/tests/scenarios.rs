@@ -38,6 +38,25 @@ fn a_deep_cause_beats_a_slow_but_steady_decoy() {
 }
 
 #[test]
+fn leads_open_a_whole_path_in_one_round() {
+    let model = planted().with_sightings(&["middle", "inner", "culprit"]);
+    for mut run in runs(model, "deep") {
+        assert!(run.until(5, |run| run.is_best("culprit")));
+        assert!(run.refiner.round() <= 3, "{}", run.refiner.round());
+        assert!(run.timed("steady").is_empty());
+        find(&mut run, Variance, "culprit", CULPRIT_SHARE);
+    }
+}
+
+#[test]
+fn wrong_leads_change_no_answer() {
+    for mut run in runs(planted().with_sightings(&["steady"]), "deep") {
+        find(&mut run, Variance, "culprit", CULPRIT_SHARE);
+        assert_eq!(run.named(), ["culprit", "noise"]);
+    }
+}
+
+#[test]
 fn a_steady_load_stays_converged_and_stops_moving_probes() {
     for mut run in runs(planted(), "deep") {
         run.converge();

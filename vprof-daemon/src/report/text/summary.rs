@@ -17,16 +17,8 @@ pub fn write(page: &mut Page, report: &Report) {
 /// Warnings, and how to get better names.
 pub fn write_notes(page: &mut Page, report: &Report) {
     let mut notes = report.warnings.clone();
-    if let Some(names) = listed(
-        report
-            .symbols
-            .iter()
-            .filter(|symbol| symbol.inferred)
-            .map(|symbol| symbol.name.clone()),
-    ) {
-        notes.push(format!(
-            "Inferred from the code, not read from a symbol: {names}."
-        ));
+    if report.symbols.iter().any(|symbol| symbol.inferred) {
+        notes.push("A name marked [inferred] comes from the code, not from a symbol.".to_owned());
     }
     for module in &report.modules {
         if let Some(package) = &module.debug_package {
