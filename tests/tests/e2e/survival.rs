@@ -4,13 +4,15 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::process::Command;
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use nix::sys::signal::Signal;
 use serde_json::Value;
 use vprof_tests::fixture::{Fixture, Program};
 use vprof_tests::guard::{Scratch, wait_for};
+use vprof_tests::load::Pace;
+use vprof_tests::postgres::Postgres;
 use vprof_tests::vprofd::{self, PATIENCE, Running, number};
 
 use crate::expect::{Cause, assert_mean, measured};
@@ -64,6 +66,51 @@ fn kill_9_at_any_moment_leaves_no_probe_and_a_whole_report() -> Result<()> {
         profiler.report()?;
     }
     fixture.check_alive()
+}
+
+/// Whether a process of vprofd's is attaching or detaching right now.
+fn is_moving_probes(pid: u32) -> Result<bool> {
+    let has_child = |task: fs::DirEntry| {
+        fs::read(task.path().join("children")).is_ok_and(|list| !list.is_empty())
+    };
+    Ok(fs::read_dir(format!("/proc/{pid}/task"))?
+        .flatten()
+        .any(has_child))
+}
+
+#[test]
+fn no_probe_is_left_when_vprofd_ends_while_it_attaches_or_detaches() -> Result<()> {
+    let _alone = vprofd::exclusive()?;
+    // With many processes, the kernel takes a while over each change of plan.
+    let server = Postgres::start(&[])?;
+    let pgbench = server.client().pgbench().script("SELECT 1;", 1);
+    let load = pgbench.start(Pace::clients(40).rate(400.0))?;
+    let pristine = code(server.pid())?;
+    for (end, after_ms) in [
+        (Signal::SIGINT, 0),
+        (Signal::SIGKILL, 0),
+        (Signal::SIGKILL, 150),
+        (Signal::SIGKILL, 300),
+        (Signal::SIGKILL, 450),
+    ] {
+        let mut profiler = vprofd::attach(server.pid(), &["--budget=off", "--shuffle-plans=1000"])?;
+        sleep(Duration::from_millis(after_ms));
+        let began = Instant::now();
+        while !is_moving_probes(profiler.process.pid())? {
+            assert!(began.elapsed() < PATIENCE, "the plan never changed");
+        }
+        profiler.process.signal(end)?;
+        profiler.outcome()?;
+        let limit = if end == Signal::SIGKILL {
+            PATIENCE
+        } else {
+            Duration::ZERO
+        };
+        wait_for("the probes to go", limit, || {
+            Ok((code(server.pid())? == pristine).then_some(()))
+        })?;
+    }
+    load.stop().map(drop)
 }
 
 #[test]

@@ -18,6 +18,7 @@ use super::error::{ProbeError, with_causes};
 use super::events::Event;
 use super::links::{Closer, Link};
 use super::multi::MultiProgram;
+use super::shield::shielded;
 
 static IMAGE: &[u8] =
     aya::include_bytes_aligned!(concat!(env!("CARGO_MANIFEST_DIR"), "/assets/vprof.bpf.o"));
@@ -173,8 +174,16 @@ impl Kernel {
             }
             Ok(())
         };
-        attach_all().map_err(|error| ProbeError::Attach(with_causes(error)))?;
-        Ok(links)
+        match shielded(&mut attach_all)
+            .context("the process that was attaching them was killed")
+            .flatten()
+        {
+            Ok(()) => Ok(links),
+            Err(error) => {
+                self.closer.close(links);
+                Err(ProbeError::Attach(with_causes(error)))
+            }
+        }
     }
 
     pub(super) fn set_control(&mut self, control: Control) -> Result<(), ProbeError> {

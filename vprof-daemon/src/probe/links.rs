@@ -3,9 +3,15 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
+use std::time::{Duration, Instant};
+
+use super::shield::shielded;
 
 /// Threads that one batch of links is closed on, so that their grace periods overlap.
 const CLOSING_THREADS: usize = 32;
+
+/// Only a keeper that was killed takes this long.
+const LONGEST_CLOSE: Duration = Duration::from_secs(60);
 
 /// Probes stay in the target for as long as this lives, and never outlive the process.
 pub type Link = Box<dyn Send>;
@@ -37,7 +43,7 @@ impl Closer {
             // If no thread can be had, the batch is dropped here instead.
             thread::Builder::new()
                 .name("vprofd-detach".into())
-                .spawn(move || drop(batch))
+                .spawn(move || shielded(|| drop(batch)))
                 .ok();
         }
     }
@@ -45,5 +51,15 @@ impl Closer {
     /// Links that may still have probes in the target.
     pub fn pending(&self) -> usize {
         self.pending.load(Ordering::Acquire)
+    }
+}
+
+impl Drop for Closer {
+    /// Once vprofd has exited, no probe may be left.
+    fn drop(&mut self) {
+        let began = Instant::now();
+        while self.pending() > 0 && began.elapsed() < LONGEST_CLOSE {
+            thread::sleep(Duration::from_millis(2));
+        }
     }
 }

@@ -13,6 +13,7 @@ mod kernel;
 mod links;
 mod multi;
 pub mod plan;
+mod shield;
 
 pub use calibrate::Costs;
 pub use error::ProbeError;

@@ -24,7 +24,7 @@ use crate::probe::plan::{Plan, Probes};
 use crate::target::Target;
 use boundaries::Boundaries;
 use intake::Intake;
-use pacing::{Chore, Meter, thread_cpu};
+use pacing::{Chore, Meter, daemon_cpu};
 use planner::Planner;
 use subject::Subject;
 
@@ -374,7 +374,7 @@ impl Session {
         if is_new {
             self.replan()?;
         }
-        let (was_attached, cpu) = (self.probes.is_attached(), thread_cpu());
+        let (was_attached, cpu) = (self.probes.is_attached(), daemon_cpu());
         let outcome = self.probes.admit(&self.plan);
         if !self.target.is_running() {
             return Ok(self.probes.end()?);
@@ -385,13 +385,13 @@ impl Session {
             self.now_ns() as f64 / 1e9,
             self.plan.round,
             began.elapsed(),
-            thread_cpu() - cpu
+            daemon_cpu().saturating_sub(cpu)
         );
         if !was_attached {
             self.attached_at = Instant::now();
             self.meter
                 .budget
-                .record_attach((thread_cpu() - cpu).as_secs_f64());
+                .record_attach(daemon_cpu().saturating_sub(cpu).as_secs_f64());
         }
         self.admitted_at = Instant::now();
         self.slowest_plan_change = self.slowest_plan_change.max(began.elapsed());

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
 use nix::time::{ClockId, clock_gettime};
 use vprof_common::Counters;
 
@@ -19,13 +21,16 @@ pub fn read_clock(clock: ClockId) -> Duration {
     clock_gettime(clock).map(Duration::from).unwrap_or_default()
 }
 
-/// The CPU time of all of vprofd's threads.
+/// The CPU time of all of vprofd's threads, and of the processes that attach and detach for it.
 pub fn daemon_cpu() -> Duration {
-    read_clock(ClockId::CLOCK_PROCESS_CPUTIME_ID)
+    let keepers = getrusage(UsageWho::RUSAGE_CHILDREN).map_or(0, |usage| {
+        (usage.user_time() + usage.system_time()).num_microseconds()
+    });
+    read_clock(ClockId::CLOCK_PROCESS_CPUTIME_ID) + Duration::from_micros(keepers.unsigned_abs())
 }
 
 /// The CPU time of the calling thread.
-pub fn thread_cpu() -> Duration {
+fn thread_cpu() -> Duration {
     read_clock(ClockId::CLOCK_THREAD_CPUTIME_ID)
 }
 

@@ -17,8 +17,8 @@ const MOST_WAKERS: usize = 32;
 const MOST_THREAD_NAMES: usize = 4096;
 /// A blocker is known by this many of its first statements.
 const BLOCKER_STATEMENTS: usize = 6;
-const SHOWN: usize = 5;
-const NOTABLE: f64 = 0.01;
+const SHOWN: usize = 4;
+const NOTABLE: f64 = 0.03;
 
 /// Which of the time under some nodes is meant.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -63,10 +63,17 @@ impl Slice {
     }
 }
 
+/// With that of its children that have ended, such as those that attach and detach for vprofd.
 /// None once the process has exited.
 fn cpu_time(pid: u32) -> Option<Duration> {
+    const CLOCK_TICK: Duration = Duration::from_millis(10);
     let clock = clock_getcpuclockid(Pid::from_raw(pid.cast_signed())).ok()?;
-    clock.now().ok().map(Duration::from)
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+    let of_children = stat.rsplit_once(") ")?.1.split(' ').skip(13).take(2);
+    let ticks: u32 = of_children
+        .filter_map(|field| field.parse::<u32>().ok())
+        .sum();
+    Some(Duration::from(clock.now().ok()?) + ticks * CLOCK_TICK)
 }
 
 /// A slice without the profiler, and one with it.
