@@ -65,8 +65,9 @@ pub struct Session {
     pub off_cpu_code: u64,
     pub off_cpu_syscall: u64,
     pub waker: Waker,
-    /// Which watched functions are open, so that recursion is timed once.
-    pub watching: [u8; MAX_WATCHED],
+    /// Each watched function's frame, so that recursion is timed once. Never cleared: it is good
+    /// only if that frame is open and is the function's.
+    pub watched_at: [u8; MAX_WATCHED],
     pub frames: [Frame; MAX_DEPTH],
     /// Never cleared: a bucket is good only if the entry it names matches.
     pub buckets: [u16; BUCKETS],

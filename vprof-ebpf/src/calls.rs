@@ -31,7 +31,6 @@ pub fn close_up_to(session: &mut Session, stack: u64, clock_ns: i64) {
         entry.time_ns += clock_ns - frame.clock_ns;
         entry.blocked_ns += session.transaction.blocked_ns - frame.blocked_ns;
         entry.runqueue_ns += session.transaction.runqueue_ns - frame.runqueue_ns;
-        session.watching[below::<MAX_WATCHED>(frame.node)] = 0;
         session.depth -= 1;
     }
 }
@@ -88,7 +87,8 @@ pub fn open_site(
 /// Whether an outer call of a watched function is open, which holds the time of any inner one.
 #[inline(always)]
 pub fn is_watching(session: &Session, node: u32) -> bool {
-    session.watching[below::<MAX_WATCHED>(node)] != 0
+    let depth = u32::from(session.watched_at[below::<MAX_WATCHED>(node)]);
+    depth < session.depth && session.frames[below::<MAX_DEPTH>(depth)].node == node
 }
 
 /// Times a watched function's call.
@@ -97,7 +97,7 @@ pub fn open_watched(session: &mut Session, node: u32, stack: u64, clock_ns: i64)
     let depth = session.depth;
     let target = if depth == 0 { 0 } else { NESTED };
     open(session, node, target, stack, clock_ns);
-    session.watching[below::<MAX_WATCHED>(node)] = u8::from(session.depth != depth);
+    session.watched_at[below::<MAX_WATCHED>(node)] = depth as u8;
 }
 
 #[inline(never)]

@@ -1,40 +1,42 @@
 //! Spots probes that have landed in a tight loop.
 
-use rustc_hash::FxHashMap;
+use std::collections::VecDeque;
+
 use vprof_common::HitSample;
 
 /// The part of a CPU's time in probes from which the code between them is too short to time.
 const DENSE: f64 = 0.35;
 /// A busy server's many short transactions are dense too, but none of them has this many hits.
 const HITS_IN_A_LOOP: u64 = 4000;
-/// Samples in one tick that convict a probe.
-const VOTES: u32 = 2;
+/// A probe is convicted by this many of the latest samples.
+const VOTES: usize = 3;
+const LATEST: usize = 32;
 
-/// Collects hit samples between two ticks.
+/// The latest samples: the probe of each one that came from a tight loop.
 #[derive(Default)]
-pub struct HotProbes {
-    votes: FxHashMap<u32, u32>,
-    samples: u32,
-}
+pub struct HotProbes(VecDeque<Option<u32>>);
 
 impl HotProbes {
     pub fn observe(&mut self, sample: &HitSample) {
-        self.samples += 1;
-        if sample.cost_ns as f64 >= DENSE * sample.elapsed_ns as f64
-            && sample.transaction_hits >= HITS_IN_A_LOOP
-        {
-            *self.votes.entry(sample.probe).or_default() += 1;
-        }
+        let is_dense = sample.cost_ns as f64 >= DENSE * sample.elapsed_ns as f64;
+        self.0.truncate(LATEST - 1);
+        self.0.push_front(
+            (is_dense && sample.transaction_hits >= HITS_IN_A_LOOP).then_some(sample.probe),
+        );
     }
 
-    /// The probes that took a good part of the samples since the last call.
+    /// The probes that are convicted, which are then forgotten.
     pub fn take(&mut self) -> Vec<u32> {
-        let needed = VOTES.max(std::mem::take(&mut self.samples) / 10);
-        self.votes
-            .drain()
-            .filter(|&(_, votes)| votes >= needed)
-            .map(|(probe, _)| probe)
-            .collect()
+        let mut suspects: Vec<u32> = self.0.iter().flatten().copied().collect();
+        suspects.sort_unstable();
+        let hot: Vec<u32> = suspects
+            .chunk_by(|a, b| a == b)
+            .filter(|votes| votes.len() >= VOTES)
+            .map(|votes| votes[0])
+            .collect();
+        self.0
+            .retain(|vote| vote.is_none_or(|probe| !hot.contains(&probe)));
+        hot
     }
 }
 
@@ -59,6 +61,23 @@ mod tests {
     #[test]
     fn a_tight_loop_is_hot() {
         assert_eq!(hot_after(600_000, 50_000), [7]);
+    }
+
+    #[test]
+    fn samples_count_however_often_they_are_asked_for() {
+        let mut hot = HotProbes::default();
+        let sample = HitSample {
+            kind: 0,
+            probe: 7,
+            elapsed_ns: 10,
+            cost_ns: 9,
+            transaction_hits: 50_000,
+        };
+        let convicted = [(); 4].map(|()| {
+            hot.observe(&sample);
+            hot.take().len()
+        });
+        assert_eq!(convicted, [0, 0, 1, 0]);
     }
 
     #[test]

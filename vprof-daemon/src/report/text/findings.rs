@@ -73,9 +73,15 @@ fn places(finding: &Finding, report: &Report) -> Vec<String> {
     let mut lines: Vec<String> = paths
         .iter()
         .take(SHOWN)
-        .map(|path| match paths.len() {
-            1 => route(path),
-            _ => format!("{}: {}", percent(path.share), route(path)),
+        .enumerate()
+        .map(|(rank, path)| match (paths.len(), rank) {
+            (1, _) => route(path, 0),
+            (_, 0) => format!("{}: {}", percent(path.share), route(path, 0)),
+            _ => format!(
+                "{}: {}",
+                percent(path.share),
+                route(path, fork(paths[0], path))
+            ),
         })
         .collect();
     if paths.len() > SHOWN {
@@ -101,10 +107,21 @@ fn places(finding: &Finding, report: &Report) -> Vec<String> {
     lines
 }
 
-/// The calls from the root down, with the inlined functions between them.
-fn route(path: &CallPath) -> String {
-    let mut steps = Vec::new();
-    for (index, call) in path.calls.iter().enumerate() {
+/// The last call that `path` shares with `first`, if leaving out those before it saves much.
+fn fork(first: &CallPath, path: &CallPath) -> usize {
+    let shared = first
+        .calls
+        .iter()
+        .zip(&path.calls)
+        .take_while(|(a, b)| a == b)
+        .count();
+    if shared > 3 { shared - 1 } else { 0 }
+}
+
+/// The calls from number `from` down, with the inlined functions between them.
+fn route(path: &CallPath, from: usize) -> String {
+    let mut steps = Vec::from_iter((from > 0).then(|| "…".to_owned()));
+    for (index, call) in path.calls.iter().enumerate().skip(from) {
         steps.push(call.clone());
         let inlined = path
             .sites
