@@ -77,8 +77,8 @@ fn a_cpu_hog_is_a_shortage_of_cpu_and_no_functions_fault() -> Result<()> {
     let server = pinned(&[("THREADS", 1), ("PAUSE_US", 0)])?;
     let _hog = pinned(&[("THREADS", 2), ("PAUSE_US", 0)])?;
     let report = vprofd::attach(server.pid(), &["--root", "even_work"])?.converged()?;
-    assert_eq!(best(&report)["nature"], "cpu-shortage");
-    assert_eq!(best(&report)["advice"]["cause"], "cpu-shortage");
+    assert_eq!(report["findings"][0]["nature"], "cpu-shortage");
+    assert_eq!(report["findings"][0]["advice"]["cause"], "cpu-shortage");
     assert_eq!(finding(&report, "compute"), None);
     Ok(())
 }

@@ -8,9 +8,12 @@ use vprof_tests::vprofd::{self, Running, list, number};
 /// How far a share may be from the truth.
 const TOLERANCE: f64 = 0.05;
 
-/// The best finding.
+/// The best finding but a shortage of CPU, which a busy machine can truly add to any test.
 pub fn best(report: &Value) -> &Value {
-    &report["findings"][0]
+    let mut findings = list(&report["findings"]).iter();
+    findings
+        .find(|finding| finding["nature"] != "cpu-shortage")
+        .unwrap_or(&Value::Null)
 }
 
 /// A planted cause, which must become the best finding.

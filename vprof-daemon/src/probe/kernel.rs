@@ -23,7 +23,10 @@ use super::shield::shielded;
 static IMAGE: &[u8] =
     aya::include_bytes_aligned!(concat!(env!("CARGO_MANIFEST_DIR"), "/assets/vprof.bpf.o"));
 
-const TRACEPOINTS: [&str; 3] = ["sched_switch", "sched_waking", "sched_process_exit"];
+/// These fire for every process on the machine, so they are attached only with the uprobes.
+const SCHEDULER: [&str; 2] = ["sched_switch", "sched_waking"];
+/// Frees sessions, also between windows.
+const THREAD_EXIT: &str = "sched_process_exit";
 
 /// Lets aya copy plain data.
 #[repr(transparent)]
@@ -54,7 +57,6 @@ pub struct KernelOptions {
 pub struct Kernel {
     ebpf: Ebpf,
     multi: Option<MultiProgram>,
-    tracepoints: Vec<Link>,
     logger: EbpfLogger<&'static dyn log::Log>,
     control: Array<MapData, Plain<Control>>,
     probes: Array<MapData, Plain<Probe>>,
@@ -98,13 +100,10 @@ impl Kernel {
             uprobe(&mut ebpf, false)?.load()?;
             uprobe(&mut ebpf, true)?.load()?;
         }
-        let mut tracepoints: Vec<Link> = Vec::new();
-        for name in TRACEPOINTS {
-            let program: &mut RawTracePoint = ebpf.program_mut(name).context(name)?.try_into()?;
-            program.load()?;
-            let link = program.attach(name)?;
-            tracepoints.push(Box::new(program.take_link(link)?));
+        for name in SCHEDULER.into_iter().chain([THREAD_EXIT]) {
+            tracepoint(&mut ebpf, name)?.load()?;
         }
+        tracepoint(&mut ebpf, THREAD_EXIT)?.attach(THREAD_EXIT)?;
         let logger = EbpfLogger::init(&mut ebpf)?;
         let mut take = |name: &'static str| ebpf.take_map(name).context(name);
         Ok(Self {
@@ -117,7 +116,6 @@ impl Kernel {
             events: take("EVENTS")?.try_into()?,
             ebpf,
             multi,
-            tracepoints,
             logger,
             costs: Costs::default(),
             closer: Closer::default(),
@@ -184,6 +182,16 @@ impl Kernel {
                 Err(ProbeError::Attach(with_causes(error)))
             }
         }
+    }
+
+    pub(super) fn attach_to_scheduler(&mut self) -> Result<Vec<Link>, ProbeError> {
+        let attach = |name: &'static str| -> anyhow::Result<Link> {
+            let program = tracepoint(&mut self.ebpf, name)?;
+            let link = program.attach(name)?;
+            Ok(Box::new(program.take_link(link)?))
+        };
+        let links: anyhow::Result<Vec<Link>> = SCHEDULER.into_iter().map(attach).collect();
+        links.map_err(|error| ProbeError::Attach(with_causes(error)))
     }
 
     pub(super) fn set_control(&mut self, control: Control) -> Result<(), ProbeError> {
@@ -255,10 +263,8 @@ impl Kernel {
     }
 }
 
-impl Drop for Kernel {
-    fn drop(&mut self) {
-        self.closer.close(std::mem::take(&mut self.tracepoints));
-    }
+fn tracepoint<'a>(ebpf: &'a mut Ebpf, name: &'static str) -> anyhow::Result<&'a mut RawTracePoint> {
+    Ok(ebpf.program_mut(name).context(name)?.try_into()?)
 }
 
 fn uprobe(ebpf: &mut Ebpf, on_return: bool) -> anyhow::Result<&mut UProbe> {

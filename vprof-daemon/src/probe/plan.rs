@@ -177,6 +177,8 @@ impl Probes {
             baseline: self.counters.in_flight_by_plan[number as usize % PLAN_SLOTS],
         });
         if !self.is_attached() {
+            self.standing_links
+                .extend(self.kernel.attach_to_scheduler()?);
             self.last_epoch += 1;
             self.control.epoch = self.last_epoch;
             self.in_flight_baseline = self.counters.in_flight;

@@ -145,10 +145,13 @@ fn assert_cpu_shortage(pid: u32, load: Load) -> Result<()> {
     let count = 2 * thread::available_parallelism()?.get();
     let _hogs = (0..count).map(hog).collect::<Result<Vec<_>>>()?;
     let report = profile(pid, load, "a shortage of CPU", |report| {
-        has_cause(report, "cpu-shortage")
+        report["findings"][0]["advice"]["cause"] == "cpu-shortage"
     })?;
-    assert_eq!(best(&report)["nature"], "cpu-shortage");
-    assert_eq!(best(&report)["functions"][0], report["tree"]["function"]);
+    assert_eq!(report["findings"][0]["nature"], "cpu-shortage");
+    assert_eq!(
+        report["findings"][0]["functions"][0],
+        report["tree"]["function"]
+    );
     Ok(())
 }
 

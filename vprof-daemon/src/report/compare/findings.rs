@@ -9,6 +9,8 @@ use crate::report::{FactorKind, Finding, Interval, Nature, Report, TreeNode};
 
 /// The best findings of each run that are compared.
 const COMPARED: usize = 50;
+/// Fewer effective transactions than this show no change.
+const ANECDOTE: f64 = 3.0;
 
 /// A factor that is a finding in at least one run.
 #[derive(Clone, Debug, Serialize)]
@@ -33,10 +35,16 @@ pub struct Presence {
     pub interval: Option<Interval>,
     /// Its share of that run's variance, in square nanoseconds.
     pub variance: f64,
+    /// It rests on a transaction or two, which any stall of the machine can be.
+    #[serde(skip)]
+    is_anecdote: bool,
 }
 
 impl Presence {
     fn error(&self) -> Error {
+        if self.is_anecdote {
+            return Error(f64::INFINITY);
+        }
         Error(self.interval.map_or(0.0, |[low, high]| {
             ((high - low) / 2.0 / self.share).abs().ln_1p()
         }))
@@ -105,10 +113,8 @@ fn is_same(one: &Finding, other: &Finding) -> bool {
 
 /// A factor's figures from a run's findings or, where it is none, from its tree.
 fn presence(factor: &Finding, report: &Report, variance: f64) -> Option<Presence> {
-    let (share, interval) = match (
-        report.findings.iter().find(|other| is_same(factor, other)),
-        &factor.functions[..],
-    ) {
+    let found = report.findings.iter().find(|other| is_same(factor, other));
+    let (share, interval) = match (found, &factor.functions[..]) {
         (Some(found), _) => (found.share, found.interval),
         (None, [function]) if factor.nature != Nature::CpuShortage => {
             (share_in(&report.tree, function, factor.kind)?, None)
@@ -119,6 +125,8 @@ fn presence(factor: &Finding, report: &Report, variance: f64) -> Option<Presence
         share,
         interval,
         variance: share * variance,
+        is_anecdote: found
+            .is_some_and(|found| (1.0..ANECDOTE).contains(&found.effective_transactions)),
     })
 }
 

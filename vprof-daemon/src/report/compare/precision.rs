@@ -134,9 +134,26 @@ fn kurtosis(latency: &Latency) -> Option<f64> {
     Some(moment(0) * moment(4) / moment(2).powi(2)).filter(|kurtosis| kurtosis.is_finite())
 }
 
+/// The square root of their number; less where gaps between measuring windows part them already.
+fn block_length(periods: &[Period]) -> usize {
+    let spacings = periods
+        .windows(2)
+        .map(|pair| pair[1].start_ns.abs_diff(pair[0].start_ns) as f64);
+    let (shortest, total) = spacings.fold((f64::INFINITY, 0.0), |(shortest, total), spacing| {
+        (spacing.min(shortest), total + spacing)
+    });
+    let density = if total > 0.0 {
+        shortest * (periods.len() - 1) as f64 / total
+    } else {
+        1.0
+    };
+    let length = (periods.len().isqrt() as f64 * density).round() as usize;
+    length.clamp(1, periods.len() / FEWEST_PERIODS)
+}
+
 /// Resamples runs of consecutive periods, so that correlation in time widens the error.
 fn block_bootstrap(periods: &[Period]) -> [f64; 3] {
-    let length = periods.len().isqrt();
+    let length = block_length(periods);
     let blocks = periods.len() / length;
     // Seeded, so that two files always compare the same.
     let mut random = StdRng::seed_from_u64(0);

@@ -173,3 +173,30 @@ fn a_few_transactions_prove_nothing() {
     assert_eq!(comparison.change, Change::Unclear);
     assert!(comparison.render().contains("too few transactions"));
 }
+
+#[test]
+fn one_stall_is_no_change_in_a_finding() {
+    let before = with_findings(1_000_000, &[("GetSnapshot", 0.001)]);
+    let mut after = with_findings(1_000_000, &[("GetSnapshot", 0.3)]);
+    let change = |after: &Report| compare(&before, after, DEFAULT_MARGIN).findings[0].change;
+    assert_eq!(change(&after), Change::Worse);
+    after.findings[0].effective_transactions = 1.03;
+    assert_eq!(change(&after), Change::Unclear);
+}
+
+#[test]
+fn a_few_measuring_windows_show_a_large_change() {
+    let mut random = StdRng::seed_from_u64(7);
+    let [before, after] = [1.0, 0.3].map(|scale| {
+        let mut report = run(&mut random, scale, 0.0);
+        report.timeline.truncate(5);
+        for (period, quarters) in report.timeline.iter_mut().zip([3, 15, 16, 47, 75]) {
+            period.start_ns = quarters * 250_000_000;
+        }
+        report
+    });
+    assert_eq!(
+        compare(&before, &after, DEFAULT_MARGIN).change,
+        Change::Better
+    );
+}
