@@ -68,6 +68,32 @@ fn kill_9_at_any_moment_leaves_no_probe_and_a_whole_report() -> Result<()> {
     fixture.check_alive()
 }
 
+#[test]
+fn ctrl_z_leaves_no_probe_unattended_and_nohup_is_obeyed() -> Result<()> {
+    let _alone = vprofd::exclusive()?;
+    let fixture = Fixture::run("planted.c", "shallow", PACE)?;
+    let (pid, pristine) = (fixture.pid(), code(fixture.pid())?);
+    let mut command = Command::new("nohup");
+    command.arg(vprofd::binary()).args([
+        "attach",
+        "--no-web",
+        "--root=shallow",
+        "--budget=off",
+        &format!("--pid={pid}"),
+    ]);
+    let mut profiler = Running::attach(&mut command)?;
+    profiler.process.signal(Signal::SIGHUP)?;
+    profiler.process.signal(Signal::SIGTSTP)?;
+    let stat = format!("/proc/{}/stat", profiler.process.pid());
+    wait_for("it to stop", PATIENCE, || {
+        Ok(fs::read_to_string(&stat)?.contains(") T").then_some(()))
+    })?;
+    assert!(code(pid)? == pristine, "probes were left");
+    profiler.process.signal(Signal::SIGCONT)?;
+    measured(&mut profiler, 500)?;
+    profiler.stop().map(drop)
+}
+
 /// Whether a process of vprofd's is attaching or detaching right now.
 fn is_moving_probes(pid: u32) -> Result<bool> {
     let has_child = |task: fs::DirEntry| {

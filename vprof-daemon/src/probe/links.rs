@@ -48,18 +48,18 @@ impl Closer {
         }
     }
 
-    /// Links that may still have probes in the target.
-    pub fn pending(&self) -> usize {
-        self.pending.load(Ordering::Acquire)
+    /// Waits until every link given so far is closed.
+    pub fn wait(&self) {
+        let began = Instant::now();
+        while self.pending.load(Ordering::Acquire) > 0 && began.elapsed() < LONGEST_CLOSE {
+            thread::sleep(Duration::from_millis(2));
+        }
     }
 }
 
 impl Drop for Closer {
     /// Once vprofd has exited, no probe may be left.
     fn drop(&mut self) {
-        let began = Instant::now();
-        while self.pending() > 0 && began.elapsed() < LONGEST_CLOSE {
-            thread::sleep(Duration::from_millis(2));
-        }
+        self.wait();
     }
 }

@@ -33,7 +33,7 @@ pub struct SelfTest {
 ///
 /// While it waits for a CPU, probes fire in vain, and the kernel may hold the target's locks for it.
 pub fn raise_priority() {
-    const URGENT: i32 = -10;
+    const URGENT: i32 = -20;
     // SAFETY: both calls take only integers.
     unsafe {
         if libc::getpriority(libc::PRIO_PROCESS, 0) == 0 {

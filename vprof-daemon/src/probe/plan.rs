@@ -110,9 +110,9 @@ impl Probes {
         self.control.plan != 0
     }
 
-    /// Whether probes that were detached may still be firing.
-    pub fn is_detaching(&self) -> bool {
-        self.kernel.closer.pending() > 0
+    /// Waits until the probes that were detached have left the target.
+    pub fn await_detach(&self) {
+        self.kernel.closer.wait();
     }
 
     /// The kernel's counters as of the last [`Self::refresh`].

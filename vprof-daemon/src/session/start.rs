@@ -38,7 +38,7 @@ pub struct Options {
     pub budget: Option<f64>,
     pub kind: Option<String>,
     pub links: Option<LinkMode>,
-    pub ring_bytes: u32,
+    pub ring_bytes: Option<u32>,
     pub max_sessions: Option<u32>,
     /// Opens random functions instead of refining, as a test of safety.
     pub shuffles: bool,
@@ -68,6 +68,11 @@ fn prepare(target: &Target, options: &Options) -> anyhow::Result<(Subject, Bound
         survey(code, target);
     }
     Ok((subject, boundaries))
+}
+
+/// The more threads a target has, the longer vprofd can be kept from reading, by them and by attaching.
+fn ring_bytes_for(threads: usize) -> u32 {
+    (threads << 16).next_power_of_two().clamp(8 << 20, 32 << 20) as u32
 }
 
 fn control(adapter: &Adapter) -> Control {
@@ -104,7 +109,9 @@ impl Session {
             let kernel = Kernel::load(KernelOptions {
                 links: options.links,
                 sessions,
-                ring_bytes: options.ring_bytes,
+                ring_bytes: options
+                    .ring_bytes
+                    .unwrap_or_else(|| ring_bytes_for(target.thread_count())),
             });
             (
                 reading

@@ -61,9 +61,9 @@ pub struct Args {
     /// Threads or connections followed at once [default: twice as many as now, and at least 1024]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=100_000))]
     max_sessions: Option<u32>,
-    /// The size of the buffer that records leave the kernel through
-    #[arg(long, value_name = "N", default_value_t = 8 << 20, value_parser = value_parser!(u32).range(1 << 16..=1 << 30))]
-    ring_bytes: u32,
+    /// The size of the buffer that records leave the kernel through [default: 8 to 32 MiB, by the number of threads]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1 << 16..=1 << 30))]
+    ring_bytes: Option<u32>,
     /// Probe random functions for this many rounds, as a test of safety
     #[arg(long, hide = true, value_name = "N")]
     pub shuffle_plans: Option<u32>,
@@ -83,7 +83,7 @@ impl Args {
             budget: self.budget.0,
             kind: self.kind.clone(),
             links: self.links,
-            ring_bytes: self.ring_bytes.next_power_of_two(),
+            ring_bytes: self.ring_bytes.map(u32::next_power_of_two),
             max_sessions: self.max_sessions,
             shuffles: self.shuffle_plans.is_some(),
         }

@@ -2,15 +2,11 @@
 
 mod args;
 mod outlets;
+mod signals;
 
 use std::process::ExitCode;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
-
-use anyhow::Context;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 pub use args::Args;
 
@@ -20,6 +16,7 @@ use crate::session::Session;
 use crate::session::pacing::Chore;
 use crate::target::{self, Target};
 use outlets::Outlets;
+use signals::Signals;
 
 /// How often `--follow` looks for the new server.
 const SEARCH_INTERVAL: Duration = Duration::from_millis(200);
@@ -30,18 +27,14 @@ struct Run {
     args: Args,
     outlets: Outlets,
     steering: Receiver<Steering>,
-    interrupted: Arc<AtomicBool>,
+    signals: Signals,
     started: Instant,
 }
 
 /// Profiles until told to stop, and prints the report.
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     target::check_privileges()?;
-    let interrupted = Arc::new(AtomicBool::new(false));
-    for signal in [SIGINT, SIGTERM, SIGHUP] {
-        signal_hook::flag::register(signal, Arc::clone(&interrupted))
-            .context("cannot handle Ctrl-C")?;
-    }
+    let signals = Signals::catch()?;
     let target = Target::find(args.pid)?;
     target.notes.iter().for_each(|note| progress(note));
     let mut session = Session::start(target, args.options())?;
@@ -51,7 +44,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         args,
         outlets,
         steering,
-        interrupted,
+        signals,
         started: Instant::now(),
     };
     let last = loop {
@@ -71,10 +64,6 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 }
 
 impl Run {
-    fn is_interrupted(&self) -> bool {
-        self.interrupted.load(Ordering::Relaxed)
-    }
-
     fn is_out_of_time(&self) -> bool {
         self.args
             .duration
@@ -92,7 +81,7 @@ impl Run {
             () if session.is_converged() && (self.args.until_converged || is_done) => {
                 Some(Status::Converged)
             }
-            () => (is_done || self.is_interrupted()).then_some(Status::Stopped),
+            () => (is_done || self.signals.ask_to_end()).then_some(Status::Stopped),
         }
     }
 
@@ -105,6 +94,7 @@ impl Run {
             if let Some(status) = self.ending(&session) {
                 break status;
             }
+            self.signals.suspend_if_asked(|| session.suspend())?;
             let rest = match session.tick() {
                 Ok(rest) => rest,
                 Err(error) => return Err(self.give_up(session, error)),
@@ -139,7 +129,8 @@ impl Run {
     fn await_restart(&self, old: &Target) -> anyhow::Result<Option<Session>> {
         progress("the target has exited; waiting for it to start again");
         let mut first_failure: Option<Instant> = None;
-        while !self.is_interrupted() && !self.is_out_of_time() {
+        while !self.signals.ask_to_end() && !self.is_out_of_time() {
+            self.signals.suspend_if_asked(|| Ok(()))?;
             std::thread::sleep(SEARCH_INTERVAL);
             match old
                 .successor()
