@@ -69,15 +69,34 @@ pub const SYSTEM: &[&str] = &[
     "std::sys::pal::*",
     "std::sys::thread::*",
     "std::sys::fs::*",
-    "std::sync::poison::condvar::*",
-    "std::fs::File::*",
+    "std::sync::poison::*",
+    "std::fs::File*",
 ];
 
 pub fn matches(patterns: &[&str], name: &str) -> bool {
+    // Rust spells a method `<path::Type>::method`.
+    let name = name.trim_start_matches('<');
     patterns
         .iter()
         .any(|pattern| match pattern.strip_suffix('*') {
             Some(prefix) => name.starts_with(prefix),
             None => name == *pattern,
         })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rust_method_matches_in_either_mangling() {
+        for name in [
+            "<std::sys::sync::condvar::futex::Condvar>::wait",
+            "std::sys::sync::condvar::futex::Condvar::wait",
+            "<std::fs::File>::sync_data",
+        ] {
+            assert!(matches(SYSTEM, name), "{name}");
+        }
+        assert!(!matches(SYSTEM, "<shop::Log>::write") && !matches(SYSTEM, "read_row"));
+    }
 }
