@@ -102,29 +102,34 @@ impl Budget {
         self.admitted += admitted;
         self.recent_admitted = self.recent_admitted * fading + admitted;
         self.recent_in_transactions = self.recent_in_transactions * fading + tick.in_transactions;
+        // A slice never mixes a window with the gap after it.
+        let mut cost = if tick.admitting { 0.0 } else { self.settle() };
         self.slice.elapsed += tick.elapsed;
         self.slice.in_probes += tick.in_probes;
         self.slice.in_transactions += tick.in_transactions;
         self.slice.target_load = tick.target_load;
-        let mut cost = self.cost_of_daemon(tick.daemon_cpu);
-        // A slice never mixes a window with the gap around it.
+        cost += self.cost_of_daemon(tick.daemon_cpu);
+        if !tick.admitting {
+            self.draining_cost += self.unsettled();
+        }
         if self.slice.elapsed >= SLICE || !tick.admitting {
-            cost += self.unsettled();
-            self.draining_cost += if tick.admitting {
-                0.0
-            } else {
-                self.unsettled()
-            };
-            self.slice = Tick {
-                target_load: tick.target_load,
-                ..Tick::default()
-            };
+            cost += self.settle();
         }
         self.lost += cost;
         if let Some(rate) = self.rate {
             let most = (rate * MOST_SAVINGS).max(self.opens_at * 1.5);
             self.balance = (self.balance + rate * tick.elapsed - cost).min(most);
         }
+    }
+
+    /// Ends the slice, and gives its cost.
+    fn settle(&mut self) -> f64 {
+        let cost = self.unsettled();
+        self.slice = Tick {
+            target_load: self.slice.target_load,
+            ..Tick::default()
+        };
+        cost
     }
 
     /// Notes the CPU time of one attach; a detach costs about as much again.
@@ -266,6 +271,11 @@ mod tests {
     fn cheap_probes_and_a_budget_that_is_off_measure_all_the_time() {
         assert_eq!(run(Some(0.02), 0.01).1, [0]);
         assert_eq!(run(None, 0.9).1, [0]);
+    }
+
+    #[test]
+    fn windows_that_cost_nothing_to_close_come_often() {
+        assert!(run(Some(0.02), 0.3).1.len() > 100);
     }
 
     #[test]

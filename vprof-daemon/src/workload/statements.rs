@@ -110,13 +110,12 @@ impl Statements {
     }
 
     fn identify(&mut self, text: &[u8], dialect: Dialect) -> StatementId {
+        let can_begin = |first: &u8| first.is_ascii_alphabetic() || b"(/-#;{".contains(first);
+        self.seen += 1;
+        self.garbled += u64::from(!text.trim_ascii_start().first().is_none_or(can_begin));
         let text = Some(fingerprint(text, dialect))
             .filter(|text| !text.is_empty())
             .unwrap_or_else(|| "(no text)".to_owned());
-        self.seen += 1;
-        self.garbled += u64::from(
-            !text.starts_with(|first: char| first.is_ascii_alphabetic() || "(.".contains(first)),
-        );
         match self.by_text.get(&text) {
             Some(&id) => id,
             None if self.fingerprints.len() >= MOST_FINGERPRINTS => OTHERS,
