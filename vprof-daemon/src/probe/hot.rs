@@ -8,33 +8,42 @@ use vprof_common::HitSample;
 const DENSE: f64 = 0.35;
 /// A busy server's many short transactions are dense too, but none of them has this many hits.
 const HITS_IN_A_LOOP: u64 = 4000;
+/// Without a budget, only a loop that would stall its transaction is worth giving up.
+const HITS_IN_A_LONG_LOOP: u64 = 50_000;
 /// A probe is convicted by this many of the latest samples.
 const VOTES: usize = 3;
 const LATEST: usize = 32;
 
 /// The latest samples: the probe of each one that came from a tight loop.
 #[derive(Default)]
-pub struct HotProbes(VecDeque<Option<u32>>);
+pub struct HotProbes {
+    latest: VecDeque<Option<u32>>,
+    pub is_lenient: bool,
+}
 
 impl HotProbes {
     pub fn observe(&mut self, sample: &HitSample) {
+        let in_a_loop = if self.is_lenient {
+            HITS_IN_A_LONG_LOOP
+        } else {
+            HITS_IN_A_LOOP
+        };
         let is_dense = sample.cost_ns as f64 >= DENSE * sample.elapsed_ns as f64;
-        self.0.truncate(LATEST - 1);
-        self.0.push_front(
-            (is_dense && sample.transaction_hits >= HITS_IN_A_LOOP).then_some(sample.probe),
-        );
+        self.latest.truncate(LATEST - 1);
+        self.latest
+            .push_front((is_dense && sample.transaction_hits >= in_a_loop).then_some(sample.probe));
     }
 
     /// The probes that are convicted, which are then forgotten.
     pub fn take(&mut self) -> Vec<u32> {
-        let mut suspects: Vec<u32> = self.0.iter().flatten().copied().collect();
+        let mut suspects: Vec<u32> = self.latest.iter().flatten().copied().collect();
         suspects.sort_unstable();
         let hot: Vec<u32> = suspects
             .chunk_by(|a, b| a == b)
             .filter(|votes| votes.len() >= VOTES)
             .map(|votes| votes[0])
             .collect();
-        self.0
+        self.latest
             .retain(|vote| vote.is_none_or(|probe| !hot.contains(&probe)));
         hot
     }

@@ -128,7 +128,8 @@ impl Session {
             control(adapter),
         )?;
         let meter = Meter::new(options.budget, &target, adapter.is_family(), &probes);
-        let intake = Intake::new(Workload::new(adapter.sql), options.kind.clone(), started_ns);
+        let mut intake = Intake::new(Workload::new(adapter.sql), options.kind.clone(), started_ns);
+        intake.hot.is_lenient = options.budget.is_none();
         let watched: Vec<FunctionId> = subject
             .watched
             .iter()

@@ -161,7 +161,7 @@ fn assert_no_clear_change(pid: u32, load: Load) -> Result<()> {
     let mut command = vprofd::command();
     command.args(["compare", "--fail-on-regression"]);
     for name in ["before", "after"] {
-        let mut profiler = vprofd::attach(pid, &["--duration=3s"])?;
+        let mut profiler = vprofd::attach(pid, &["--duration=3s", "--budget=off"])?;
         assert!(number(&profiler.finish()?["latency"]["count"]) > 100.0);
         fs::copy(profiler.output(), folder.path().join(name))?;
         command.arg(folder.path().join(name));
