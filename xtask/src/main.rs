@@ -39,7 +39,11 @@ enum Task {
     /// Build a .deb and a tarball into target/dist
     Package,
     /// Install in each way that users do, and profile a server with each
-    InstallCheck,
+    InstallCheck {
+        /// Compile as for the tests, not for a release
+        #[arg(long)]
+        quick: bool,
+    },
     /// Profile a throwaway database under load, with the page
     Demo(demo::Options),
     /// Measure vprofd's overhead, beside bpftrace's
@@ -60,7 +64,8 @@ fn run(task: Task) -> Result<()> {
         Task::Lint => lint::run(),
         Task::Test(options) => test::run(&options),
         Task::Package => package::run(),
-        Task::InstallCheck => install_check::run(daemon::Build::Release),
+        Task::InstallCheck { quick: true } => install_check::run(daemon::Build::Quick),
+        Task::InstallCheck { quick: false } => install_check::run(daemon::Build::Release),
         Task::Demo(options) => demo::run(&options),
         Task::Bench(options) => bench::run(&options),
         Task::Soak(options) => soak::run(&options),

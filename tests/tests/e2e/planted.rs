@@ -136,7 +136,7 @@ fn one_link_a_probe_gives_the_same_answer() -> Result<()> {
     let report = find(
         "pointer",
         &[],
-        &["--links", "single"],
+        &["--links", "single", "--budget", "off"],
         Cause::variance("culprit"),
     )?;
     assert_eq!(report["overhead"]["links"], "single");

@@ -36,6 +36,8 @@ test("without the token the page shows, but does not steer", async () => {
 
 test("a node is opened, and another is stopped", async () => {
   await find("decoy");
+  // On a busy machine the decoy varies too, and may be open already.
+  await click("Stop here");
   await click("Open this node");
   await reported(({ tree }) => child(tree, "decoy")?.state === "open");
   await find("outer");
