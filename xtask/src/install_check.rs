@@ -165,5 +165,5 @@ fn profiles_a_server(prefix: &Path) -> Result<()> {
     let best = &report["findings"][0]["functions"];
     ensure!(best[0] == "pg_sleep", "it blamed {best}, not pg_sleep");
     ensure!(render("html")?.contains("Variance tree"), "it has no page");
-    Ok(())
+    Ok(fs::remove_file(prefix.join("report.json"))?)
 }
