@@ -1,7 +1,7 @@
 // Bundles the page into one HTML file, which the daemon embeds.
 
 import { createHash } from "node:crypto";
-import { readFileSync, readdirSync, writeFileSync } from "node:fs";
+import { existsSync, readFileSync, readdirSync, writeFileSync } from "node:fs";
 import { buildSync } from "esbuild";
 
 const ASSETS = "../vprof-daemon/assets";
@@ -57,9 +57,15 @@ const policy = [
   "form-action 'none'",
 ].join("; ");
 
-writeFileSync(`${ASSETS}/page-licences.txt`, licences);
-writeFileSync(
-  `${ASSETS}/page.html`,
+/** Leaves an unchanged file alone: cargo may be reading it, and would build the daemon again. */
+function writeAsset(name: string, text: string): void {
+  const path = `${ASSETS}/${name}`;
+  if (!existsSync(path) || readFileSync(path, "utf8") !== text) writeFileSync(path, text);
+}
+
+writeAsset("page-licences.txt", licences);
+writeAsset(
+  "page.html",
   `<!doctype html>
 <html lang="en">
 <head>
