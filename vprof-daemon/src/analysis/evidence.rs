@@ -33,11 +33,13 @@ pub struct Estimate {
     whole: f64,
 }
 
-fn ratio(part: f64, whole: f64) -> f64 {
+/// 0 where there is no whole.
+pub fn ratio(part: f64, whole: f64) -> f64 {
     if whole > 0.0 { part / whole } else { 0.0 }
 }
 
-fn split(total: f64, blocked: f64, runqueue: f64) -> TimeSplit {
+/// The three states as fractions; what is neither of the other two was on a CPU.
+pub fn time_split(total: f64, blocked: f64, runqueue: f64) -> TimeSplit {
     let [cpu, blocked, runqueue] =
         [total - blocked - runqueue, blocked, runqueue].map(|part| part.max(0.0));
     let sum = cpu + blocked + runqueue;
@@ -118,7 +120,7 @@ impl Estimate {
     }
 
     pub fn time(&self) -> TimeSplit {
-        split(
+        time_split(
             self.sums.total as f64,
             self.sums.blocked as f64,
             self.sums.runqueue as f64,
@@ -129,7 +131,7 @@ impl Estimate {
     pub fn variance(&self) -> TimeSplit {
         let blocked = self.with_total(self.sums.blocked, self.sums.total_by_blocked);
         let runqueue = self.with_total(self.sums.runqueue, self.sums.total_by_runqueue);
-        split(self.sums.scatter(self.count), blocked, runqueue)
+        time_split(self.sums.scatter(self.count), blocked, runqueue)
     }
 
     /// "More calls" is what a regression on their number explains.

@@ -12,7 +12,7 @@ mod tests;
 mod trace;
 mod tree;
 
-pub use evidence::{Estimate, Evidence, Figures};
+pub use evidence::{Estimate, Evidence, Figures, ratio, time_split};
 pub use history::{Sample, Series};
 pub use moments::{Spread, Times};
 pub use refine::{Refiner, Settings};

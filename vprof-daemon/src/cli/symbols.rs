@@ -1,7 +1,6 @@
 //! `vprofd symbols`: list the functions that `--root` and `--watch` can name.
 
 use std::fmt::Write;
-use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -48,7 +47,7 @@ impl Module {
 
     fn mapped(mapped: &MappedFile, sources: &DebugSources) -> anyhow::Result<Self> {
         let file = mapped.open()?;
-        let handle = PathBuf::from(format!("/proc/self/fd/{}", file.as_raw_fd()));
+        let handle = target::descriptor_path(&file);
         Ok(Self::open(&handle, &mapped.path, sources)?)
     }
 }

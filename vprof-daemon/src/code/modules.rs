@@ -2,7 +2,6 @@
 
 use std::fs::File;
 use std::ops::Index;
-use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -10,7 +9,7 @@ use rustc_hash::FxHashMap;
 
 use crate::adapter::Image;
 use crate::binary::{Address, Binary, DebugSources, FileOffset, build_id_of};
-use crate::target::{self, MappedFile, Target};
+use crate::target::{self, MappedFile, Target, descriptor_path};
 
 /// Libraries whose insides say nothing about a transaction, by the start of their file names.
 const SYSTEM_LIBRARIES: &[&str] = &[
@@ -44,7 +43,7 @@ pub const MAIN: ModuleId = ModuleId(0);
 
 /// An executable or a library.
 pub struct Module {
-    pub binary: Arc<Binary>,
+    pub binary: Binary,
     pub file: Arc<File>,
     pub path: PathBuf,
     /// A process that maps it, and what the loader added to its addresses there.
@@ -55,7 +54,7 @@ pub struct Module {
 impl Module {
     fn open(mapped: &MappedFile, sources: &DebugSources) -> anyhow::Result<Self> {
         let file = mapped.open()?;
-        let binary = Binary::open(&handle(&file), &mapped.path, sources)?;
+        let binary = Binary::open(&descriptor_path(&file), &mapped.path, sources)?;
         let bias_at = |address: Address| {
             Some(
                 mapped
@@ -65,7 +64,7 @@ impl Module {
         };
         let bias = binary.functions().find_map(bias_at).unwrap_or(0);
         Ok(Self {
-            binary: Arc::new(binary),
+            binary,
             file: Arc::new(file),
             path: mapped.path.clone(),
             pid: mapped.pid,
@@ -80,10 +79,6 @@ impl Module {
             pid: self.pid,
         }
     }
-}
-
-fn handle(file: &File) -> PathBuf {
-    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
 }
 
 pub fn is_system_library(path: &Path) -> bool {
@@ -119,7 +114,8 @@ impl Modules {
         let (main, mapped) = (target.main_file()?, target::mapped_files(target.pid)?);
         target.check_memory_access()?;
         if !debug_files.is_empty() {
-            let build_id = |mapped: &MappedFile| build_id_of(&handle(&mapped.open().ok()?));
+            let build_id =
+                |mapped: &MappedFile| build_id_of(&descriptor_path(&mapped.open().ok()?));
             sources.check_match(&mapped.iter().filter_map(build_id).collect::<Vec<_>>())?;
         }
         Ok(Self {

@@ -3,7 +3,7 @@
 use std::ffi::CString;
 use std::fs::File;
 use std::num::NonZeroU32;
-use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
 
 use anyhow::Context;
 use aya::maps::{Array, HashMap, MapData, MapError, PerCpuArray, PerCpuValues, RingBuf};
@@ -19,6 +19,7 @@ use super::events::Event;
 use super::links::{Closer, Link};
 use super::multi::MultiProgram;
 use super::shield::shielded;
+use crate::target::descriptor_path;
 
 static IMAGE: &[u8] =
     aya::include_bytes_aligned!(concat!(env!("CARGO_MANIFEST_DIR"), "/assets/vprof.bpf.o"));
@@ -144,12 +145,11 @@ impl Kernel {
         pid: Option<u32>,
         on_return: bool,
     ) -> Result<Vec<Link>, ProbeError> {
-        // The descriptor names the very inode that is mapped, whatever became of its path.
-        let path = format!("/proc/self/fd/{}", file.as_raw_fd());
+        let path = descriptor_path(file);
         let mut links: Vec<Link> = Vec::new();
         let mut attach_all = || -> anyhow::Result<()> {
             if let Some(multi) = &self.multi {
-                let path = CString::new(path.as_str())?;
+                let path = CString::new(path.as_os_str().as_bytes())?;
                 links.push(Box::new(multi.attach(
                     &path,
                     points,

@@ -67,7 +67,7 @@ pub struct Session {
     next_look: u64,
     housekeeping: Chore,
     rounds: VecDeque<RoundStart>,
-    renderer: render::Renderer,
+    gazetteer: render::Gazetteer,
     unwatched: Vec<u32>,
     paused_at: Option<Instant>,
     active_at: Instant,

@@ -101,9 +101,10 @@ impl Session {
             .elapsed()
             .unwrap_or_default()
             .as_millis() as u64;
+        let threads = target.thread_count();
         let sessions = options
             .max_sessions
-            .unwrap_or_else(|| (2 * target.thread_count()).max(LEAST_SESSIONS) as u32);
+            .unwrap_or_else(|| (2 * threads).max(LEAST_SESSIONS) as u32);
         let (prepared, kernel) = std::thread::scope(|scope| {
             let reading = scope.spawn(|| prepare(&target, &options));
             let kernel = Kernel::load(KernelOptions {
@@ -111,7 +112,7 @@ impl Session {
                 sessions,
                 ring_bytes: options
                     .ring_bytes
-                    .unwrap_or_else(|| ring_bytes_for(target.thread_count())),
+                    .unwrap_or_else(|| ring_bytes_for(threads)),
             });
             (
                 reading
@@ -141,7 +142,7 @@ impl Session {
             watching: !watched.is_empty(),
             hit_cost_ns: costs.emulated_ns.into(),
         };
-        let session = Self {
+        Ok(Self {
             refiner: Refiner::new(subject.root, &watched, settings, &mut subject.code),
             target,
             options,
@@ -160,7 +161,7 @@ impl Session {
             next_look: 0,
             housekeeping: Chore::new(Duration::from_secs(10), 1, Duration::from_secs(10)),
             rounds: VecDeque::new(),
-            renderer: render::Renderer::default(),
+            gazetteer: render::Gazetteer::default(),
             unwatched: Vec::new(),
             paused_at: None,
             active_at: Instant::now(),
@@ -168,8 +169,7 @@ impl Session {
             started_unix_ms,
             first_probes: Duration::ZERO,
             slowest_plan_change: Duration::ZERO,
-        };
-        Ok(session)
+        })
     }
 
     /// Attaches the first plan.

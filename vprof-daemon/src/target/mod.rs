@@ -13,6 +13,7 @@ mod usage;
 
 use std::fs::File;
 use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -161,6 +162,11 @@ impl Target {
     pub fn has_seccomp(&self) -> bool {
         proc::status(self.pid, "Seccomp").is_none_or(|mode| mode != "0")
     }
+}
+
+/// A path to the very inode that `file` has open, whatever became of its own path.
+pub fn descriptor_path(file: &File) -> PathBuf {
+    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
 }
 
 /// Fills `into` from another process's memory.

@@ -2,8 +2,7 @@
 
 use hdrhistogram::Histogram;
 
-use super::{ratio, time_split};
-use crate::analysis::{Spread, Times};
+use crate::analysis::{Spread, Times, ratio, time_split};
 use crate::report::{Bucket, Latency, Period};
 
 const MOST_PERIODS: u64 = 120;

@@ -15,7 +15,6 @@ pub use waits::Scope;
 
 use crate::adapter::Adapter;
 use crate::analysis::{Refiner, Sample, Tree};
-use crate::report::TimeSplit;
 use crate::sql::Dialect;
 
 /// The figures of one run.
@@ -70,20 +69,5 @@ impl Workload {
     pub fn forget_causes(&mut self) {
         self.waits = waits::Waits::default();
         self.recent = recent::Recent::default();
-    }
-}
-
-fn ratio(part: f64, whole: f64) -> f64 {
-    if whole > 0.0 { part / whole } else { 0.0 }
-}
-
-fn time_split(total: f64, blocked: f64, runqueue: f64) -> TimeSplit {
-    let cpu = (total - blocked - runqueue).max(0.0);
-    let [cpu, blocked, runqueue] =
-        [cpu, blocked, runqueue].map(|part| ratio(part, cpu + blocked + runqueue));
-    TimeSplit {
-        cpu,
-        blocked,
-        runqueue,
     }
 }

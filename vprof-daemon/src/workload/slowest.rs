@@ -5,9 +5,8 @@ use std::collections::BTreeMap;
 use vprof_common::{Entry, NESTED, Transaction};
 
 use super::statements::{Part as StatementPart, Statements};
-use super::time_split;
 use crate::adapter::Adapter;
-use crate::analysis::{FunctionId, NodeId, ROOT, Sample, Tree};
+use crate::analysis::{FunctionId, NodeId, ROOT, Sample, Tree, time_split};
 use crate::report::{Part, SlowTransaction};
 
 const KEPT: usize = 10;

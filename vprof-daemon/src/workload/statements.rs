@@ -3,8 +3,7 @@
 use rustc_hash::FxHashMap;
 use vprof_common::{Statement as Header, Transaction};
 
-use super::ratio;
-use crate::analysis::Spread;
+use crate::analysis::{Spread, ratio};
 use crate::report::{Mix, Statement, TransactionKind};
 use crate::sql::{Dialect, fingerprint};
 

@@ -5,10 +5,9 @@ use std::collections::BTreeMap;
 use rustc_hash::FxHashMap;
 use vprof_common::{Transaction, Wait as Record};
 
-use super::ratio;
 use super::statements::{StatementId, Statements};
 use crate::adapter::Adapter;
-use crate::analysis::{NodeId, ROOT, Sample, Tree};
+use crate::analysis::{NodeId, ROOT, Sample, Tree, ratio};
 use crate::report::{Blocker, Wait};
 use crate::target::describe_thread;
 

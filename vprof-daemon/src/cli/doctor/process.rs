@@ -1,8 +1,5 @@
 //! Checks of one process: its executable, its symbols and its confinement.
 
-use std::os::fd::AsRawFd;
-use std::path::PathBuf;
-
 use super::{Check, Grade};
 use crate::binary::{Binary, DebugSources};
 use crate::report::text::count;
@@ -80,7 +77,7 @@ fn adapter(target: &Target) -> Vec<Check> {
 fn open(target: &Target) -> anyhow::Result<Binary> {
     let mapped = target.main_file()?;
     let file = mapped.open()?;
-    let handle = PathBuf::from(format!("/proc/self/fd/{}", file.as_raw_fd()));
+    let handle = target::descriptor_path(&file);
     Ok(Binary::open(
         &handle,
         &mapped.path,

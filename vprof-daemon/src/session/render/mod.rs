@@ -5,7 +5,7 @@ mod names;
 mod tree;
 mod verdict;
 
-pub use names::Gazetteer as Renderer;
+pub use names::Gazetteer;
 
 use super::Session;
 use super::pacing::daemon_cpu;
@@ -166,7 +166,7 @@ impl Session {
         let mut report = self.outline(ended);
         let conclusion = self.refiner.conclude(&mut self.subject.code);
         let (workload, sampled_in) = (&self.intake.workload, &self.intake.sampled_in);
-        let mut names = Names::new(&mut self.subject.code, &mut self.renderer);
+        let mut names = Names::new(&mut self.subject.code, &mut self.gazetteer);
         report.findings = findings::render(&conclusion, workload, &report.target, &mut names);
         report.tree = tree::render(&conclusion, &mut names);
         report.slowest =
