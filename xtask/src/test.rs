@@ -52,9 +52,13 @@ fn run_tests(filters: &[String]) -> Result<()> {
     command.args(["--", "--test-threads=1"]).args(filters);
     let mut tests = command.stdout(Stdio::piped()).spawn()?;
     let mut failed = Vec::new();
+    // A test program that crashes names no failure, and prints no result.
+    let mut unfinished = 0;
     for line in BufReader::new(tests.stdout.take().context("cargo has no stdout")?).split(b'\n') {
         let line = String::from_utf8_lossy(&line?).into_owned();
         println!("{line}");
+        unfinished +=
+            i32::from(line.starts_with("running ")) - i32::from(line.starts_with("test result: "));
         failed.extend(
             line.strip_prefix("test ")
                 .and_then(|rest| rest.strip_suffix(" ... FAILED"))
@@ -64,6 +68,7 @@ fn run_tests(filters: &[String]) -> Result<()> {
     if tests.wait()?.success() {
         return Ok(());
     }
+    ensure!(unfinished == 0, "a test program crashed");
     let is_end_to_end = |name: &String| {
         let module = name.split("::").next().unwrap_or_default();
         let path = Path::new("tests/tests/e2e").join(module);
