@@ -314,8 +314,10 @@ fn thousands_of_short_lived_threads_give_their_slots_back() -> Result<()> {
 fn two_profilers_share_a_target() -> Result<()> {
     let _alone = vprofd::exclusive()?;
     let mut fixture = Fixture::run("planted.c", "deep", PACE)?;
-    let mut first = vprofd::attach(fixture.pid(), &["--root", "deep"])?;
-    let mut second = vprofd::attach(fixture.pid(), &["--root", "deep"])?;
+    // With a budget their windows would seldom meet, and on a slow CPU they would be rare.
+    let arguments = ["--root=deep", "--budget=off"];
+    let mut first = vprofd::attach(fixture.pid(), &arguments)?;
+    let mut second = vprofd::attach(fixture.pid(), &arguments)?;
     Cause::variance("culprit").wait(&fixture, &mut first)?;
     first.stop()?;
     Cause::variance("culprit").wait(&fixture, &mut second)?;
