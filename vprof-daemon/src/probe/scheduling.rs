@@ -5,8 +5,9 @@ use std::sync::atomic::{AtomicI32, Ordering};
 use libc::{SCHED_BATCH, SCHED_OTHER, c_int};
 use procfs::{Current, LoadAverage};
 
-/// The shortest turn on a CPU that Linux grants, from 6.12 on. Older kernels ignore it.
-const SHORT_SLICE_NS: u64 = 100_000;
+/// From Linux 6.12, a thread that wakes preempts one with a longer slice than its own, which is at
+/// most 3 ms by default. Older kernels ignore this.
+const LONG_SLICE_NS: u64 = 10_000_000;
 const USUAL_SLICE: u64 = 0;
 /// Up to this many runnable threads for each CPU, an ordinary priority is enough.
 const CROWDED: f64 = 8.0;
@@ -19,10 +20,10 @@ const URGENT: c_int = -20;
 /// The priority that vprofd gave itself. Any other is the user's choice, and is kept.
 static OWN_NICE: AtomicI32 = AtomicI32::new(0);
 
-/// Keeps the calling thread from delaying the server's: it preempts none when it wakes, and may be
-/// preempted soon. Its share of a busy CPU stays.
+/// Keeps the calling thread from delaying the server's: it preempts none when it wakes, and those
+/// that wake preempt it. Its share of a busy CPU stays.
 pub(crate) fn give_way_to_waking_threads() {
-    change_policy(SCHED_OTHER, SCHED_BATCH, SHORT_SLICE_NS);
+    change_policy(SCHED_OTHER, SCHED_BATCH, LONG_SLICE_NS);
 }
 
 /// For work that holds a lock of the server's.
