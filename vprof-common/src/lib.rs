@@ -8,8 +8,10 @@ mod lookup;
 mod orders;
 pub mod sampler;
 mod session;
+mod sockets;
 
 pub use events::*;
 pub use lookup::below;
 pub use orders::*;
 pub use session::*;
+pub use sockets::SocketBoundaries;

@@ -74,7 +74,7 @@ pub fn statement(hit: &Hit, session: &mut Session) {
 }
 
 #[inline(always)]
-fn in_transaction(layout: &Layout) -> bool {
+pub fn in_transaction(layout: &Layout) -> bool {
     let state: u64 = thread::read(layout.transaction_pointer_address).unwrap_or(0);
     thread::read::<u32>(state + u64::from(layout.transaction_offset)).unwrap_or(0) != 0
 }

@@ -23,8 +23,10 @@ pub mod flag {
     pub const AWAITS_SYNC: u32 = 4;
     /// Hooks say that the server has a transaction open.
     pub const OPEN: u32 = 8;
-    /// Hooks have seen enough of this session to be sure of `OPEN`.
+    /// Enough of this session has been seen to be sure of `OPEN`, or that it has logged in.
     pub const STATE_KNOWN: u32 = 16;
+    /// The text of the request that it serves has been sent. Only sockets use this.
+    pub const REPORTED: u32 = 32;
 }
 
 /// The session under `key`, made if need be, now served by the current thread.

@@ -11,7 +11,7 @@ use aya::programs::UProbe;
 use aya::programs::uprobe::{UProbeAttachLocation, UProbeAttachPoint, UProbeScope};
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
-use vprof_common::{Control, Counters, Edge, EdgeKey, Probe, Return, Session};
+use vprof_common::{Control, Counters, Edge, EdgeKey, Probe, Return, Session, SocketBoundaries};
 
 use super::error::ProbeError;
 use super::events::Event;
@@ -26,6 +26,7 @@ static IMAGE: &[u8] =
 
 /// These fire for every process on the machine, so they are attached only with the uprobes.
 const SCHEDULER: [&str; 2] = ["sched_switch", "sched_waking"];
+const SOCKETS: [&str; 2] = ["sock_recv_length", "sock_send_length"];
 /// Frees sessions, also between windows.
 const THREAD_EXIT: &str = "sched_process_exit";
 
@@ -61,6 +62,8 @@ pub struct Kernel {
     multi: Option<MultiProgram>,
     logger: EbpfLogger<&'static dyn log::Log>,
     control: Array<MapData, Plain<Control>>,
+    socket_boundaries: Array<MapData, Plain<SocketBoundaries>>,
+    follows_sockets: bool,
     probes: Array<MapData, Plain<Probe>>,
     edges: HashMap<MapData, Plain<EdgeKey>, Plain<Edge>>,
     returns: HashMap<MapData, u64, Plain<Return>>,
@@ -99,6 +102,8 @@ impl Kernel {
         let mut take = |name: &'static str| ebpf.take_map(name).context(name);
         Ok(Self {
             control: take("CONTROL")?.try_into()?,
+            socket_boundaries: take("SOCKETS")?.try_into()?,
+            follows_sockets: false,
             probes: take("PROBES")?.try_into()?,
             edges: take("EDGES")?.try_into()?,
             returns: take("RETURNS")?.try_into()?,
@@ -177,9 +182,32 @@ impl Kernel {
         }
     }
 
-    pub(super) fn attach_to_scheduler(&mut self) -> Result<Vec<Link>, ProbeError> {
+    /// Has sockets delimit transactions from the next attach on. Fails before Linux 6.3.
+    pub(crate) fn follow_sockets(&mut self, boundaries: SocketBoundaries) -> anyhow::Result<()> {
+        for name in SOCKETS {
+            tracepoint(&mut self.ebpf, name)?.load()?;
+            attach_tracepoint(&mut self.ebpf, name)?;
+        }
+        self.socket_boundaries.set(0, Plain(boundaries), 0)?;
+        self.follows_sockets = true;
+        Ok(())
+    }
+
+    /// Whether a request has been met that only probes can tell apart.
+    pub(crate) fn do_sockets_fall_short(&self) -> Result<bool, ProbeError> {
+        Ok(self.socket_boundaries.get(&0, 0)?.0.needs_probes != 0)
+    }
+
+    pub(crate) fn stop_following_sockets(&mut self) -> Result<(), ProbeError> {
+        self.follows_sockets = false;
+        Ok((self.socket_boundaries).set(0, Plain(SocketBoundaries::default()), 0)?)
+    }
+
+    pub(super) fn attach_to_tracepoints(&mut self) -> Result<Vec<Link>, ProbeError> {
+        let sockets = SOCKETS.into_iter().filter(|_| self.follows_sockets);
         let attach = |name: &'static str| attach_tracepoint(&mut self.ebpf, name);
-        let links: anyhow::Result<Vec<Link>> = SCHEDULER.into_iter().map(attach).collect();
+        let links: anyhow::Result<Vec<Link>> =
+            SCHEDULER.into_iter().chain(sockets).map(attach).collect();
         links.map_err(ProbeError::attaching)
     }
 

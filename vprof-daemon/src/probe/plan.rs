@@ -190,7 +190,7 @@ impl Probes {
         });
         if !self.is_attached() {
             self.persistent_links
-                .extend(self.kernel.attach_to_scheduler()?);
+                .extend(self.kernel.attach_to_tracepoints()?);
             self.last_epoch += 1;
             self.control.epoch = self.last_epoch;
             self.in_flight_baseline = self.counters.in_flight;

@@ -8,6 +8,7 @@ mod mariadb_counts;
 mod postgres_counts;
 mod probing;
 mod statements;
+mod watching;
 mod whose_time;
 mod workload;
 

@@ -10,14 +10,14 @@ use vprof_tests::vprofd;
 
 use super::{POSTGRES, assert_counted, make_counters, statement};
 
-const ONE_STATEMENT: &str = "SELECT n FROM counter WHERE id = 7;";
-const MANY_STATEMENTS: &str = r"\set id random(1, 1000)
+pub(super) const ONE_STATEMENT: &str = "SELECT n FROM counter WHERE id = 7;";
+pub(super) const MANY_STATEMENTS: &str = r"\set id random(1, 1000)
     BEGIN;
     UPDATE counter SET n = n + 1 WHERE id = :id;
     SELECT held FROM counter WHERE id = :id;
     END;";
 
-fn run(server: &Postgres, protocol: &str, script: &str) -> Result<u64> {
+pub(super) fn run(server: &Postgres, protocol: &str, script: &str) -> Result<u64> {
     let pgbench = server.client().pgbench().args(["--protocol", protocol]);
     let pace = Pace::clients(4).transactions_each(50);
     Ok(pgbench.script(script, 1).run(pace)?.transactions)
@@ -43,7 +43,7 @@ fn assert_every_protocol(server: &Postgres) -> Result<()> {
 }
 
 /// Runs a script that goes on after errors.
-fn psql(server: &Postgres, script: &str) -> Result<String> {
+pub(super) fn psql(server: &Postgres, script: &str) -> Result<String> {
     let folder = Scratch::new("psql")?;
     let file = folder.path().join("script.sql");
     fs::write(&file, script)?;

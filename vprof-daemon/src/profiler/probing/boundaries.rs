@@ -20,8 +20,10 @@ const MOST_STATIC_CALLERS: usize = 64;
 
 #[derive(Default)]
 pub struct Boundaries {
-    /// Those of the root and the hooks.
-    own: Vec<Mark>,
+    hooks: Vec<Mark>,
+    /// False while sockets stand in for them.
+    pub has_hooks: bool,
+    root: Vec<Mark>,
     watched: Vec<Mark>,
     exits: Vec<Mark>,
     /// The run-time return addresses that `exits` cover.
@@ -37,7 +39,8 @@ impl Boundaries {
     pub fn new(code: &mut Code, root: FunctionId, is_confined: bool) -> anyhow::Result<Self> {
         let hooks = code.adapter.hooks.iter();
         let mut boundaries = Self {
-            own: hooks
+            has_hooks: true,
+            hooks: hooks
                 .map(|hook| {
                     Mark::entry(
                         MAIN,
@@ -65,7 +68,7 @@ impl Boundaries {
             if let (Some(place), [_]) = (code.place(root), &entry[..]) {
                 boundaries.add_static_exits(code, place, TAIL_DEPTH);
             }
-            boundaries.own.extend(entry);
+            boundaries.root = entry;
         }
         Ok(boundaries)
     }
@@ -241,7 +244,11 @@ impl Boundaries {
     }
 
     pub fn marks(&self) -> impl Iterator<Item = &Mark> {
-        self.own.iter().chain(&self.watched).chain(&self.exits)
+        let hooks = self.hooks.iter().filter(|_| self.has_hooks);
+        hooks
+            .chain(&self.root)
+            .chain(&self.watched)
+            .chain(&self.exits)
     }
 }
 

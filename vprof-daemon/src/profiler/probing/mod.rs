@@ -5,6 +5,7 @@ mod hot;
 mod intake;
 mod marks;
 mod planner;
+mod sockets;
 mod start;
 mod windows;
 
@@ -187,6 +188,7 @@ impl Probing {
         );
         self.account(paused_at.is_some());
         self.meet_requests(subject);
+        self.fall_back_on_hooks()?;
         self.pull_hot_probes(subject)?;
         let allowance = self.allowance(paused_at);
         // Closing a window comes before thinking, and opening one after.

@@ -121,7 +121,7 @@ impl Probing {
             watching: !watched.is_empty(),
             hit_cost_ns: costs.emulated_ns.into(),
         };
-        Ok(Self {
+        let mut probing = Self {
             role,
             is_timing: role == Role::Alone,
             meter: Meter::new(budget, target, adapter.is_multiprocess(), &probes),
@@ -150,7 +150,12 @@ impl Probing {
             refined_at: 0,
             next_look: 0,
             unwatched: Vec::new(),
-        })
+        };
+        // The tree's own probes would also time the calls between requests.
+        if !watched.is_empty() {
+            probing.delimit_at_sockets(&subject.code);
+        }
+        Ok(probing)
     }
 
     /// Attaches the first plan, if it has one from the start.
