@@ -1,5 +1,7 @@
 //! A running vprofd's HTTP interface.
 
+use std::process::Command;
+
 use anyhow::{Context, Result};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -16,8 +18,13 @@ pub struct Page {
 
 /// Attaches to `pid` with the page on a free port, and waits until it measures.
 pub fn attach(pid: u32, arguments: &[&str]) -> Result<(Running, Page)> {
+    attach_with(vprofd::command(), pid, arguments)
+}
+
+/// The same, from a [`vprofd::command`] that the caller has adjusted.
+pub fn attach_with(mut command: Command, pid: u32, arguments: &[&str]) -> Result<(Running, Page)> {
     let mut running = Running::attach(
-        vprofd::command()
+        command
             .args(["attach", "--listen=127.0.0.1:0", &format!("--pid={pid}")])
             .args(arguments),
     )?;

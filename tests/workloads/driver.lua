@@ -4,6 +4,7 @@
 --   DRIVER_WORKLOAD  one of sysbench's own workloads, or a Lua file
 --   DRIVER_FOLDER    where the logs go; a file named "stop" there ends the run
 --   DRIVER_RATE      transactions a second over all threads; 0 for flat out
+--   DRIVER_EVEN      if set, arrivals at that rate are evenly spaced
 --   DRIVER_SKIP      skip a transaction that would start this many microseconds late
 --   DRIVER_TURNS     if set, run only in the turns that stdin asks for: see load/turns.rs
 
@@ -118,6 +119,12 @@ function thread_run(thread)
    local skip_after = tonumber(os.getenv("DRIVER_SKIP") or "inf")
    local log = assert(io.open(folder .. "/log." .. thread, "w"))
    local count, scheduled, next_check = 0, now(), 0
+   local is_even = rate > 0 and os.getenv("DRIVER_EVEN") ~= nil
+   if is_even then
+      -- Each thread has its own place in a round that all count from the same clock.
+      local round = 1e6 / rate
+      scheduled = scheduled - scheduled % round + round * thread / sysbench.opt.threads
+   end
 
    while ffi.C.sb_more_events(thread) do
       local start = now()
@@ -129,7 +136,8 @@ function thread_run(thread)
       end
       if rate > 0 then
          repeat
-            scheduled = scheduled - math.log(1 - sysbench.rand.uniform_double()) * 1e6 / rate
+            local gaps = is_even and 1 or -math.log(1 - sysbench.rand.uniform_double())
+            scheduled = scheduled + gaps * 1e6 / rate
          until start - scheduled < skip_after
          if scheduled > start then
             ffi.C.usleep(scheduled - start)

@@ -17,6 +17,7 @@ pub(super) enum Limit {
 pub struct Pace {
     pub(super) clients: u32,
     pub(super) rate: Option<f64>,
+    pub(super) is_even: bool,
     pub(super) skip_after: Option<Duration>,
     pub(super) limit: Limit,
 }
@@ -27,6 +28,7 @@ impl Pace {
         Self {
             clients,
             rate: None,
+            is_even: false,
             skip_after: None,
             limit: Limit::Time(LONGEST),
         }
@@ -36,6 +38,14 @@ impl Pace {
     pub fn rate(self, per_second: f64) -> Self {
         let rate = Some(per_second);
         Self { rate, ..self }
+    }
+
+    /// Spaces the arrivals evenly instead. Only sysbench can; pgbench ignores it.
+    pub fn evenly(self) -> Self {
+        Self {
+            is_even: true,
+            ..self
+        }
     }
 
     /// At a fixed rate, skips a transaction that would start this late, so that no backlog grows.

@@ -101,6 +101,7 @@ impl Sysbench {
                 pace.skip_after
                     .map(|late| ("DRIVER_SKIP", late.as_micros().to_string())),
             )
+            .envs(pace.is_even.then_some(("DRIVER_EVEN", "1")))
             .arg(format!("--threads={}", pace.clients))
             .arg(format!("--time={seconds}"))
             .arg(format!("--events={events}"))

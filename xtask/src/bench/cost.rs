@@ -1,6 +1,7 @@
 //! The same load with and without a profiler.
 
 use std::collections::BTreeMap;
+use std::process::Command;
 use std::thread;
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use vprof_tests::load::Load;
-use vprof_tests::vprofd::number;
+use vprof_tests::vprofd::{self, number};
 
 use super::effect::{Effect, Figure, Log};
 use super::functions;
@@ -30,6 +31,12 @@ const PAUSING_AT_A_RATE: Schedule = Schedule {
     slice: Duration::from_millis(250),
     ..PAUSING
 };
+/// Hundreds of probes take this long to come and to go on a saturated machine.
+const PAUSING_MANY_PROBES: Schedule = Schedule {
+    slice: Duration::from_millis(300),
+    gap: Duration::from_millis(300),
+    one_block: false,
+};
 /// Long enough for vprofd's start and its first rounds.
 const RESTARTING: Schedule = Schedule {
     slice: Duration::from_secs(4),
@@ -47,6 +54,8 @@ const TRACING: Schedule = Schedule {
 pub enum Profiler {
     /// With these options, and `--watch` on this many functions.
     Vprofd(&'static [&'static str], u8),
+    /// With its defaults, but without what Linux 6.1 lacks: multi links, and tracepoints on sockets.
+    VprofdAsOnOldKernel,
     /// With its defaults, started again and again.
     StartingVprofd,
     /// Timing this many functions.
@@ -138,16 +147,28 @@ fn slice(
         };
         schedule.run(pid, &mut Traced::new(load, start), time)
     };
+    let mut pause = |command: Command, arguments: &[String], watched: u8| {
+        let schedule = match setting.traffic.rate {
+            Some(_) => PAUSING_AT_A_RATE,
+            None if watched > 1 => PAUSING_MANY_PROBES,
+            None => PAUSING,
+        };
+        let mut switch = Paused::attach(command, pid, arguments)?;
+        let groups = schedule.run(pid, &mut switch, time)?;
+        reports.push(switch.stop()?);
+        Ok(groups)
+    };
     match setting.profiler {
         Profiler::Vprofd(options, watched) => {
             let watch = |function: &functions::Function| format!("--watch={}", function.name);
             let mut arguments: Vec<String> = first(watched).iter().map(watch).collect();
             arguments.extend(options.iter().map(|&option| option.into()));
-            let schedule = setting.traffic.rate.map_or(PAUSING, |_| PAUSING_AT_A_RATE);
-            let mut switch = Paused::attach(pid, &arguments)?;
-            let groups = schedule.run(pid, &mut switch, time)?;
-            reports.push(switch.stop()?);
-            Ok(groups)
+            pause(vprofd::command(), &arguments, watched)
+        }
+        Profiler::VprofdAsOnOldKernel => {
+            let mut command = vprofd::command();
+            command.env("VPROFD_NO_SOCKET_TRACEPOINTS", "1");
+            pause(command, &["--links=single".into()], 0)
         }
         Profiler::StartingVprofd => {
             let mut switch = Restarted::new(pid);

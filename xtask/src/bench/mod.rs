@@ -1,4 +1,4 @@
-//! What vprofd costs a server and what it sees, beside other tools. docs/overhead.md has the method.
+//! What vprofd costs a server and what it sees, beside other tools. docs/benchmark.md has the method.
 
 mod answers;
 mod call_tree;
@@ -34,7 +34,17 @@ use crate::daemon::{self, Build};
 use crate::database::{Database, Workload};
 use crate::shell::{self, step};
 
-const PAGE: &str = "docs/overhead.md";
+/// The costs of vprofd's own modes, and all else.
+const PAGES: [&str; 2] = ["docs/overhead.md", "docs/benchmark.md"];
+/// The first parts of the ids of the rows on the first page.
+const FIRST_PAGE: [&str; 6] = [
+    "tail",
+    "start",
+    "connect",
+    "defaults",
+    "old-kernel",
+    "follow",
+];
 const RESULTS: &str = "docs/overhead.json";
 const MARKERS: [&str; 2] = ["<!-- bench: begin -->\n", "<!-- bench: end -->\n"];
 
@@ -49,7 +59,7 @@ pub fn run(options: &Options) -> Result<()> {
     }
     let order: Vec<String> = rows::all(options)?.into_iter().map(|row| row.id).collect();
     if options.tables {
-        return Ok(fs::write(PAGE, page(Path::new("."))?)?);
+        return write_pages();
     }
     daemon::build_and_become_root(Build::Release)?;
     let own = options.own_server()?;
@@ -82,7 +92,7 @@ pub fn run(options: &Options) -> Result<()> {
         results::merge(&folder.join("overhead.json"), entry.clone(), &order)?;
         if options.publish {
             results::merge(Path::new(RESULTS), entry.clone(), &order)?;
-            fs::write(PAGE, page(Path::new("."))?)?;
+            write_pages()?;
         }
         entries.push(entry);
     }
@@ -100,7 +110,9 @@ fn suits(database: &Database, row: &Row, with_peers: bool) -> bool {
         Task::Cost(setting) if setting.traffic.server != database.kind() => return false,
         Task::Cost(setting) => match setting.profiler {
             _ if setting.traffic.idle_connections > 0 => "it needs a throwaway server",
-            Profiler::Vprofd(..) | Profiler::StartingVprofd => return true,
+            Profiler::Vprofd(..) | Profiler::VprofdAsOnOldKernel | Profiler::StartingVprofd => {
+                return true;
+            }
             _ if with_peers => return true,
             _ => "on your own server it needs --peers",
         },
@@ -129,18 +141,36 @@ fn measure(stage: &mut Stage, row: &Row, repeats: u32) -> Result<Outcome> {
     })
 }
 
-/// The page of the checkout at `top`, with the tables of its published results.
-fn page(top: &Path) -> Result<String> {
+fn write_pages() -> Result<()> {
+    for name in PAGES {
+        fs::write(name, page(Path::new("."), name)?)?;
+    }
+    Ok(())
+}
+
+fn page_of(id: &str) -> &'static str {
+    let is_first = FIRST_PAGE
+        .iter()
+        .any(|first| id.split('/').next() == Some(first));
+    PAGES[usize::from(!is_first)]
+}
+
+/// A page of the checkout at `top`, with the tables of its published results.
+fn page(top: &Path, name: &str) -> Result<String> {
     let rows = rows::all(&Options::usual())?.into_iter().map(|row| row.id);
     // Few machines have DTrace, and the page must not depend on which one writes it.
-    let ids: Vec<_> = rows.filter(|id| !id.ends_with("/dtrace")).collect();
-    let tables = tables::markdown(&results::read(&top.join(RESULTS))?, &ids);
-    let page = fs::read_to_string(top.join(PAGE))?;
+    let ids: Vec<_> = rows
+        .filter(|id| page_of(id) == name && !id.ends_with("/dtrace"))
+        .collect();
+    let mut entries = results::read(&top.join(RESULTS))?;
+    entries.retain(|entry| page_of(&entry.id) == name);
+    let tables = tables::markdown(&entries, &ids);
+    let page = fs::read_to_string(top.join(name))?;
     let [begin, end] = MARKERS;
     let (before, after) = page
         .split_once(begin)
         .and_then(|(before, rest)| Some((before, rest.split_once(end)?.1)))
-        .with_context(|| format!("{PAGE} has lost its markers {MARKERS:?}"))?;
+        .with_context(|| format!("{name} has lost its markers {MARKERS:?}"))?;
     Ok([before, begin, &tables, end, after].concat())
 }
 
@@ -149,12 +179,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_page_shows_the_published_results() -> Result<()> {
+    fn the_pages_show_the_published_results() -> Result<()> {
         let top = vprof_tests::workspace();
-        assert!(
-            page(top)? == fs::read_to_string(top.join(PAGE))?,
-            "{PAGE} is stale; run `cargo xtask bench --tables`"
-        );
+        for name in PAGES {
+            assert!(
+                page(top, name)? == fs::read_to_string(top.join(name))?,
+                "{name} is stale; run `cargo xtask bench --tables`"
+            );
+        }
         Ok(())
     }
 }

@@ -19,7 +19,7 @@ const USUAL_SECONDS: u64 = 3;
 pub enum Section {
     /// Latency in the tail, at a fixed rate (rows tail, start, connect)
     Tail,
-    /// Throughput of a saturated server (defaults, follow)
+    /// Throughput of a saturated server (defaults, old-kernel, follow)
     Defaults,
     /// Watched functions under the TPC-C-like load, beside bpftrace and DTrace (paper, watch)
     Matrix,
@@ -39,7 +39,7 @@ pub struct Options {
     /// Print the selected rows and their lengths, and run nothing
     #[arg(long)]
     pub list: bool,
-    /// Write the tables of docs/overhead.md from docs/overhead.json, and run nothing
+    /// Write the tables in docs/ from docs/overhead.json, and run nothing
     #[arg(long, conflicts_with = "list")]
     pub tables: bool,
     /// The rows to run, by the first parts of their names; * is any one part [default: all]
@@ -68,13 +68,13 @@ pub struct Options {
     /// How many times each cost is measured, with a fresh load and a fresh attach
     #[arg(long, default_value_t = 1, value_parser = value_parser!(u32).range(1..))]
     pub repeats: u32,
-    /// Transactions a second in the paper's setting
-    #[arg(long, default_value_t = 500, value_parser = value_parser!(u32).range(1..))]
+    /// Transactions a second in the paper's setting; the paper's own 500 nearly saturates two cores
+    #[arg(long, default_value_t = 250, value_parser = value_parser!(u32).range(1..))]
     pub rate: u32,
     /// Warehouses of the TPC-C-like load, each a tenth of the standard size
     #[arg(long, default_value_t = 8, value_parser = value_parser!(u32).range(1..=100_000))]
     pub warehouses: u32,
-    /// Merge each result into docs/overhead.json, and write the tables of docs/overhead.md
+    /// Merge each result into docs/overhead.json, and write the tables in docs/
     #[arg(long, conflicts_with = "pid")]
     pub publish: bool,
 

@@ -142,11 +142,13 @@ impl Rows<'_> {
     }
 
     fn costs(&mut self, server: Kind) {
-        use Profiler::{OffCpu, Perf, StartingVprofd, Vprofd};
+        use Profiler::{OffCpu, Perf, StartingVprofd, Vprofd, VprofdAsOnOldKernel};
         use Section::{Defaults, Rivals, Tail};
         let point = traffic(server, Workload::PointSelect, None);
         let tpcc = traffic(server, self.tpcc(), None);
-        let connecting = traffic(server, Workload::Reconnect, Some(50));
+        // A connection to PostgreSQL takes ten times the CPU.
+        let connections = if server == Kind::Postgres { 50 } else { 400 };
+        let connecting = traffic(server, Workload::Reconnect, Some(connections));
         let steady = Traffic {
             idle_connections: 200,
             ..traffic(server, Workload::RangeScan, Some(400))
@@ -154,15 +156,16 @@ impl Rows<'_> {
         let usual = Vprofd(&[], 0);
         let following = Vprofd(&["--no-probes", "--budget=off"], 0);
         #[rustfmt::skip]
-        let table: [(_, _, _, _, _, _, Limits); 8] = [
-            (Tail, "tail/SERVER", "", 90, steady, usual, TAIL),
-            (Tail, "start/SERVER", ", vprofd's first 4 s", 90, steady, StartingVprofd, TAIL),
-            (Tail, "connect/SERVER", "", 60, connecting, usual, TAIL),
-            (Defaults, "defaults/SERVER/point", "", 90, point, usual, BUDGET),
+        let table: [(_, _, _, _, _, _, Limits); 9] = [
+            (Tail, "tail/SERVER", "", 420, steady, usual, TAIL),
+            (Tail, "start/SERVER", ", vprofd's first 4 s", 240, steady, StartingVprofd, TAIL),
+            (Tail, "connect/SERVER", "", 180, connecting, usual, TAIL),
+            (Defaults, "defaults/SERVER/point", "", 120, point, usual, BUDGET),
+            (Defaults, "old-kernel/SERVER", ", as on Linux 6.1", 90, point, VprofdAsOnOldKernel, BUDGET),
             (Defaults, "follow/SERVER", ", `--no-probes --budget off`", 60, point, following, FOLLOWING),
             (Rivals, "rivals/SERVER/perf", ", perf instead", 30, point, Perf, &[]),
             (Rivals, "rivals/SERVER/off-cpu", ", off-CPU script instead", 30, point, OffCpu, &[]),
-            (Defaults, "defaults/SERVER/tpcc", "", 90, tpcc, usual, BUDGET),
+            (Defaults, "defaults/SERVER/tpcc", "", 270, tpcc, usual, BUDGET),
         ];
         for (section, id, what, seconds, traffic, profiler, limits) in table {
             let setting = Setting {
@@ -184,7 +187,7 @@ impl Rows<'_> {
                 limits: PAPER,
             };
             let id = format!("paper/SERVER/{count}");
-            self.cost(Section::Matrix, &id, &what, 45, paper);
+            self.cost(Section::Matrix, &id, &what, 150, paper);
 
             let mut profilers = vec![
                 ("vprofd", Profiler::Vprofd(&["--budget=off"], count)),
@@ -198,7 +201,7 @@ impl Rows<'_> {
                     limits: &[],
                 };
                 // A large effect needs few slices.
-                let seconds = if count < 10 { 18 } else { 6 };
+                let seconds = if count < 100 { 36 } else { 15 };
                 let id = format!("watch/SERVER/{count}/{name}");
                 self.cost(Section::Matrix, &id, &what, seconds, setting);
             }

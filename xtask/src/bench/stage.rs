@@ -50,6 +50,11 @@ impl Traffic {
         let idle = (self.idle_connections > 0).then(|| database.load(self.workload, idle));
         let rate = self.rate.map(f64::from);
         let pace = rate.into_iter().fold(Pace::clients(CLIENTS), Pace::rate);
+        // This load keeps two cores so busy that the queues of random arrivals would hide any cost.
+        let pace = match self.workload {
+            Workload::Tpcc(_) => pace.evenly(),
+            _ => pace,
+        };
         let flow = Flow {
             _idle: idle.transpose()?,
             load: database.load(self.workload, pace)?,

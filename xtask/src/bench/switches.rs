@@ -1,5 +1,6 @@
 //! The ways to turn a profiler on and off.
 
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -23,9 +24,9 @@ pub struct Paused {
 }
 
 impl Paused {
-    pub fn attach(pid: u32, arguments: &[String]) -> Result<Self> {
+    pub fn attach(command: Command, pid: u32, arguments: &[String]) -> Result<Self> {
         let arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();
-        let (profiler, page) = page::attach(pid, &arguments)?;
+        let (profiler, page) = page::attach_with(command, pid, &arguments)?;
         page.steer("pause")?;
         Ok(Self {
             profiler,

@@ -28,7 +28,11 @@ pub fn markdown(entries: &[Entry], all: &[String]) -> String {
         (costs(entries).filter(|(entry, _)| !entry.id.starts_with("watch/")))
             .map(|(entry, cost)| cost_row(entry, cost)),
     );
-    text += &estimates(entries);
+    let estimates = estimates(entries, Figure::Mean, "the added mean latency")
+        + &estimates(entries, Figure::Cpu, "the added CPU");
+    if !estimates.is_empty() {
+        text += &format!("\n{estimates}");
+    }
     text += &table(
         "CPU added, no budget | `vprofd --watch` | bpftrace | Target: less",
         entries.iter().filter_map(|entry| watch_row(entries, entry)),
@@ -129,12 +133,13 @@ fn cost_row(entry: &Entry, cost: &Cost) -> String {
     cells.join(" | ")
 }
 
-/// An estimate can be judged only where the cost is known to within the factor allowed.
-fn estimates(entries: &[Entry]) -> String {
+/// vprofd's estimate over what a figure lost. It is judged only in the rows where that is known to
+/// within the factor allowed.
+fn estimates(entries: &[Entry], figure: Figure, what: &str) -> String {
     let mut factors: Vec<f64> = costs(entries)
         .filter_map(|(_, cost)| {
-            let cpu = cost.whole.ratio[&Figure::Cpu];
-            let [low, value] = [cpu.low, cpu.value].map(|ratio| 1.0 - 1.0 / ratio);
+            let ratio = cost.whole.ratio[&figure];
+            let [low, value] = [ratio.low, ratio.value].map(|ratio| 1.0 - 1.0 / ratio);
             (low > 0.0 && low * ESTIMATE_FACTOR > value).then_some(cost.estimated? / value)
         })
         .collect();
@@ -143,9 +148,8 @@ fn estimates(entries: &[Entry]) -> String {
         return String::new();
     };
     format!(
-        "\nWhere the added CPU is known closely enough ({} of vprofd's rows), the estimate is \
-         {low:.2} to {high:.2} times\nits part of the total. Target, within a factor of \
-         {ESTIMATE_FACTOR}: {}.\n",
+        "- Against {what}, in the {} rows where that is known closely, the estimate is {low:.2} to \
+         {high:.2} times. Target, within a factor of {ESTIMATE_FACTOR}: {}.\n",
         factors.len(),
         verdict(Some(low.recip().max(*high) <= ESTIMATE_FACTOR)),
     )
