@@ -313,14 +313,14 @@ fn thousands_of_short_lived_threads_give_their_slots_back() -> Result<()> {
 #[test]
 fn two_profilers_share_a_target() -> Result<()> {
     let _alone = vprofd::exclusive()?;
-    let mut fixture = Fixture::run("planted.c", "deep", PACE)?;
-    // With a budget their windows would seldom meet, and on a slow CPU they would be rare.
-    let arguments = ["--root=deep", "--budget=off"];
+    // On an emulated CPU, waiting for it would outweigh a cause of a few milliseconds.
+    let mut fixture = Fixture::run("planted.c", "long_sleeps", PACE)?;
+    let arguments = ["--root=long_sleeps"];
     let mut first = vprofd::attach(fixture.pid(), &arguments)?;
     let mut second = vprofd::attach(fixture.pid(), &arguments)?;
-    Cause::variance("culprit").wait(&fixture, &mut first)?;
+    Cause::variance("long_culprit").wait(&fixture, &mut first)?;
     first.stop()?;
-    Cause::variance("culprit").wait(&fixture, &mut second)?;
+    Cause::variance("long_culprit").wait(&fixture, &mut second)?;
     second.stop()?;
     fixture.check_alive()
 }
