@@ -4,22 +4,15 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use serde_json::Value;
 use vprof_tests::load::Pace;
-use vprof_tests::vprofd::{self, Running, nodes, number};
+use vprof_tests::vprofd::{self, nodes, number};
 
 use super::postgres_counts::{MANY_STATEMENTS, ONE_STATEMENT, psql, run};
 use super::{POSTGRES, statement};
+use crate::expect::measured;
 
 /// Probes tell transactions apart at this many instructions.
 const HOOKS: f64 = 3.0;
-
-/// The first report that counts `expected` transactions or more.
-fn counted(profiler: &mut Running, expected: u64) -> Result<Value> {
-    profiler.until("every transaction", |report| {
-        number(&report["latency"]["count"]) >= expected as f64
-    })
-}
 
 #[test]
 fn plain_requests_need_no_probes_to_be_counted_and_pipelines_bring_them() -> Result<()> {
@@ -34,7 +27,7 @@ fn plain_requests_need_no_probes_to_be_counted_and_pipelines_bring_them() -> Res
     let errors = "SELECT 1 / 0; BEGIN; SELEKT; SELECT 1; COMMIT; BEGIN; SELECT 2; ROLLBACK;";
     psql(&POSTGRES, errors)?;
     expected += 3;
-    let report = counted(&mut profiler, expected)?;
+    let report = measured(&mut profiler, expected.try_into()?)?;
     assert_eq!(report["latency"]["count"], expected);
     assert_eq!(report["lost"], 0, "{}", report["losses"]);
     let without_hooks = number(&report["overhead"]["probes_used"]);
@@ -71,7 +64,7 @@ fn a_watched_call_is_timed_without_the_clients_pauses() -> Result<()> {
     let script = "BEGIN;\nSELECT pg_sleep(0.01);\n\\sleep 100 ms\nEND;";
     let pgbench = POSTGRES.client().pgbench().args(["--protocol=prepared"]);
     let load = pgbench.script(script, 1).start(Pace::clients(8))?;
-    counted(&mut profiler, 100)?;
+    measured(&mut profiler, 100)?;
     let report = profiler.stop()?;
     load.stop()?;
     let nodes = nodes(&report);
